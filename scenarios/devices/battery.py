@@ -57,12 +57,13 @@ class Battery(StoreKind):
         return Dynamics(initial, low, high, -most, most, fill, draw, keep)
 
     def limits(self, profiles: Profiles, slot_minutes: float) -> Device:
-        """(6)."""
+        """(6). Uncontrolled, it idles for as long as its limits allow."""
         dynamics, rating = self.dynamics(profiles, slot_minutes), self.rating_kva / KW_PER_MW
         upper = np.stack([dynamics.most] * 2)
-        return Device(
+        idle = Device(
             self.id, self.bus, self.noun, -upper, upper, 0 * upper, rating, dynamics.store()
         )
+        return idle.with_fallback_in_limits()
 
     def mistakes(self, profiles: Profiles, slot_minutes: float) -> Iterator[tuple[str, str]]:
         if self.final_min_kwh is self.final_max_kwh is None and not self.self_discharge_per_hour:

@@ -56,7 +56,7 @@ class HeatPump(StoreKind):
         return Dynamics(initial, low * one, high * one, least, 0 * one, fill, fill, keep, drift)
 
     def limits(self, profiles: Profiles, slot_minutes: float) -> Device:
-        """Uncontrolled, it holds its initial temperature as nearly as it can."""
+        """Uncontrolled, it holds its initial temperature as nearly as its comfort allows."""
         dynamics = self.dynamics(profiles, slot_minutes)
         level, least, held = dynamics.initial, -self.rated_kw / KW_PER_MW, []
         for drift in np.ravel(dynamics.drift).tolist():

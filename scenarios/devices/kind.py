@@ -83,8 +83,11 @@ class StoreKind(DeviceKind):
         if min(shares) < _LEAST_USUAL_EFFICIENCY:
             yield f"an efficiency is under {_LEAST_USUAL_EFFICIENCY:g}; is it the share lost?"
 
-    def _without_inverter(self, dynamics: Dynamics, fallback: Array) -> Device:
+    def _without_inverter(self, dynamics: Dynamics, usual: Array) -> Device:
+        """`usual` is its power when nobody controls it, as far as its limits allow that."""
         lower, upper, fallback = (
-            np.outer([1, 0], p) + 0.0 for p in (dynamics.least, dynamics.most, fallback)
+            np.outer([1, 0], p) + 0.0 for p in (dynamics.least, dynamics.most, usual)
         )
-        return Device(self.id, self.bus, self.noun, lower, upper, fallback, store=dynamics.store())
+        store = dynamics.store()
+        device = Device(self.id, self.bus, self.noun, lower, upper, fallback, store=store)
+        return device.with_fallback_in_limits()

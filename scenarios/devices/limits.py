@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from feederflex.scenarios.arrays import UP, Array, P
+from feederflex.scenarios.arrays import Array, P, Q
 from feederflex.scenarios.devices.store import Store
 
 
@@ -18,7 +18,7 @@ class Device:
     kind: str
     lower: Array
     upper: Array
-    fallback: Array  # what it does when it is not controlled
+    fallback: Array  # what it does when it is not controlled, which keeps a store's limits
     rating: float = 0.0  # of its inverter, if it has one
     store: Store | None = None
 
@@ -49,13 +49,20 @@ class Device:
         lower, upper, fallback = (
             a[:, first:].copy() for a in (self.lower, self.upper, self.fallback)
         )
-        store = self.store and self.store.from_slot(first, used, lower[P], upper[P])
-        rest = replace(self, lower=lower, upper=upper, fallback=fallback, store=store)
-        if store and not self.rating and not rest.power_range.any():  # it has only one way left
-            most = store.supply[UP]
-            fallback[P] = np.minimum(most, most / store.loss).clip(lower[P], upper[P])
+        rest = replace(self, lower=lower, upper=upper, fallback=fallback)
+        if not self.store:
+            return rest
+        store = self.store.from_slot(first, used, lower[P], upper[P])
+        rest = replace(rest, store=store).with_fallback_in_limits()
+        if not self.rating and not rest.power_range.any():  # it has only one way left
             return rest.uncontrolled()
         return rest
+
+    def with_fallback_in_limits(self) -> "Device":
+        """The same store, with a fallback that departs from this one where its level demands."""
+        assert self.store
+        active = self.store.uncontrolled_power(self.fallback[P], self.lower[P], self.upper[P])
+        return replace(self, fallback=np.stack([active, self.fallback[Q]]))
 
     def uncontrolled(self) -> "Device":
         return Device(self.id, self.bus, self.kind, self.fallback, self.fallback, self.fallback)

@@ -53,6 +53,27 @@ class Store:
         flat_out = [self.used(least), -decayed(most, self.keep)]
         return Store(np.maximum(rooms, flat_out), self.keep, self.loss)
 
+    def uncontrolled_power(self, usual: Array, least: Array, most: Array) -> Array:
+        """What the store does when nobody controls it, by slot.
+
+        It keeps to its `usual` power, and departs from it only as late and as far as its limits
+        demand. So a battery idles until it must charge to reach its final charge.
+        """
+        rounding = _ROUNDING * float(np.abs([least, most]).max())
+        beyond = self.used(usual) - self.rooms[UP], -decayed(usual, self.keep) - self.rooms[LOW]
+        if np.max(beyond) <= rounding:
+            return usual
+        power = np.empty_like(usual)
+        used = filled = 0.0
+        for slot, (to_floor, to_ceiling) in enumerate(self.rooms.T.tolist()):
+            used, filled = self.keep * used, self.keep * filled
+            highest = min(to_floor - used, (to_floor - used) / self.loss)
+            needed = min(max(usual[slot], filled - to_ceiling), highest)
+            power[slot] = given = min(max(needed, least[slot]), most[slot])
+            used += max(given, self.loss * given)
+            filled -= given
+        return power
+
     def first_open_slot(self, least: Array, most: Array) -> int:
         """Before it, the limits leave a single trajectory."""
         steps = np.maximum(most, self.loss * most), -least
