@@ -1,11 +1,11 @@
 """The real feeder, which no agent sees: true profiles, true stores and AC flow."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from feederflex.coordinator.analysis.day import in_ac
+from feederflex.coordinator.operation.foresight import outlook_of
 from feederflex.coordinator.optimum.limits import DEVICE_ACCURACY
 from feederflex.scenarios.arrays import KW_PER_MW, LOW, UP, Array, P, Q
 from feederflex.scenarios.devices.kind import StoreKind
@@ -38,9 +38,15 @@ class Plant:
         self._ratings = np.array([device.rating or np.inf for device in devices])
         stores = {row: device.store for row, device in enumerate(devices) if device.store}
         self._rows = np.array(list(stores), int)
-        self._rooms = np.reshape([store.rooms for store in stores.values()], (-1, 2, slots))
+        self._rooms = np.empty((len(stores), 2, slots))
+        self._dynamics: list[tuple[Dynamics, Dynamics]] = []
+        for number, (true, assumed) in enumerate(
+            zip(_stores(actual), _stores(forecast), strict=True)
+        ):
+            outlook = outlook_of(true, assumed, actual, forecast)
+            self._rooms[number], self._fallback[self._rows[number]] = outlook
+            self._dynamics.append((_dynamics(true, actual), _dynamics(assumed, forecast)))
         self._keep, self._loss = np.reshape([(s.keep, s.loss) for s in stores.values()], (-1, 2)).T
-        self._dynamics = list(zip(_dynamics(actual), _dynamics(forecast), strict=True))
         self.unused = np.zeros(len(stores))
 
     def apply(self, slot: int, setpoints: Array, used: Array) -> Outcome:
@@ -75,7 +81,9 @@ class Plant:
         return found
 
 
-def _dynamics(scenario: Scenario) -> Iterator[Dynamics]:
-    for device in scenario.devices:
-        if isinstance(device, StoreKind):
-            yield device.dynamics(scenario.profiles, scenario.slot_minutes)
+def _stores(scenario: Scenario) -> list[StoreKind]:
+    return [device for device in scenario.devices if isinstance(device, StoreKind)]
+
+
+def _dynamics(store: StoreKind, scenario: Scenario) -> Dynamics:
+    return store.dynamics(scenario.profiles, scenario.slot_minutes)
