@@ -59,6 +59,7 @@ class Server:
 
     async def _serve(self, listener: socket.socket) -> None:
         app = web.Application(middlewares=[self._guard], client_max_size=_MOST_BODY_BYTES)
+        app.on_response_prepare.append(self._add_headers)
         app.router.add_get("/", self._show_page)
         app.router.add_get("/api/feeder", self._show_feeder)
         app.router.add_get("/api/state", self._show_state)
@@ -74,19 +75,29 @@ class Server:
     async def _guard(self, request: web.Request, handler: Handler) -> web.StreamResponse:
         """The host's name keeps out a page whose own name has been pointed at this machine."""
         host, origin = request.headers.get("Host"), request.headers.get("Origin")
-        bearer = request.headers.get("Authorization", "").removeprefix("Bearer ")
-        token = (bearer or request.query.get("token", "")).encode(errors="replace")
         response: web.StreamResponse
         if host not in self._hosts or origin not in (None, f"http://{host}"):
-            response = _refusal(403, "only this machine's own page may ask")
-        elif not secrets.compare_digest(token, self._token.encode()):
+            return _refusal(403, "only this machine's own page may ask")
+        if not secrets.compare_digest(_token_of(request), self._token.encode()):
             response = _refusal(
                 401, "the token is missing or wrong; use the address that was printed"
             )
-        else:
-            response = await handler(request)
+            response.headers["WWW-Authenticate"] = 'Bearer realm="feederflex"'
+            return response
+        try:
+            return await handler(request)
+        except web.HTTPNotFound:
+            return _refusal(404, f"there is nothing at {request.path}")
+        except web.HTTPMethodNotAllowed as error:
+            allowed = ", ".join(sorted(error.allowed_methods))
+            response = _refusal(405, f"{request.path} takes {allowed}, not {request.method}")
+            response.headers["Allow"] = allowed
+            return response
+        except web.HTTPRequestEntityTooLarge:
+            return _refusal(413, f"the body may have at most {_MOST_BODY_BYTES} bytes")
+
+    async def _add_headers(self, _: web.Request, response: web.StreamResponse) -> None:
         response.headers.update(_HEADERS | {"Content-Security-Policy": _POLICY.format(self._nonce)})
-        return response
 
     async def _show_page(self, _: web.Request) -> web.Response:
         return web.Response(text=self._page, content_type="text/html")
@@ -118,6 +129,14 @@ def linger(is_over: bool) -> None:
         print("The page stays open until Ctrl-C.", file=sys.stderr, flush=True)
         with contextlib.suppress(KeyboardInterrupt):
             server.thread.join()
+
+
+def _token_of(request: web.Request) -> bytes:
+    """The name of a scheme has no case (RFC 9110, section 11.1)."""
+    scheme, _, token = request.headers.get("Authorization", "").partition(" ")
+    if scheme.lower() != "bearer":
+        token = request.query.get("token", "")
+    return token.strip().encode(errors="replace")
 
 
 def _refusal(status: int, reason: str) -> web.Response:

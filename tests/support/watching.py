@@ -41,13 +41,16 @@ class Client:
 
     def ask(self, path, body=None, **headers):
         """The status and the body."""
+        with self.response(path, body, **headers) as response:
+            return response.status, response.read().decode()
+
+    def response(self, path, body=None, **headers):
         headers = {"Authorization": f"Bearer {self.token}"} | headers
         request = urllib.request.Request(self.base + path, body, headers)
         try:
-            with _OPENER.open(request, timeout=TIMEOUT_S) as response:
-                return response.status, response.read().decode()
+            return _OPENER.open(request, timeout=TIMEOUT_S)
         except urllib.error.HTTPError as error:
-            return error.code, error.read().decode()
+            return error
 
     def do(self, action, **keys):
         status, body = self.ask("/api/actions", json.dumps({"action": action, **keys}).encode())

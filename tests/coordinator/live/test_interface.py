@@ -81,6 +81,24 @@ def test_only_this_machines_own_page_with_the_token_is_served():
     assert feederflex.resume("run").status == "converged"
 
 
+def test_every_refusal_is_json_with_the_security_headers():
+    with village("--runtime", "sim") as client:
+        for status, path, body, headers in [
+            (401, "/", None, {"Authorization": ""}),
+            (404, "/nothing", None, {}),
+            (405, "/api/actions", None, {}),
+            (413, "/api/actions", b" " * 5000, {}),
+        ]:
+            with client.response(path, body, **headers) as response:
+                assert (response.status, list(json.load(response))) == (status, ["error"])
+                assert response.headers["X-Content-Type-Options"] == "nosniff"
+                assert "default-src 'none'" in response.headers["Content-Security-Policy"]
+                assert response.headers["Allow"] == ("POST" if status == 405 else None)
+                assert ("WWW-Authenticate" in response.headers) == (status == 401)
+        for scheme in ("bearer", "BEARER", "Bearer "):
+            assert client.ask("/api/state", Authorization=f"{scheme} {client.token}")[0] == 200
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("runtime", RUNTIMES)
 def test_watching_and_stepping_change_neither_set_points_nor_counts(runtime):
