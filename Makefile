@@ -7,7 +7,7 @@ run: .venv/installed
 	$(BIN)/feederflex run $(ARGS)
 
 live: .venv/installed
-	$(BIN)/feederflex operate ieee37-tight --algorithm admm --replan-every 18 --live $(ARGS)
+	$(BIN)/feederflex operate ieee37-tight --replan-every 18 --live $(ARGS)
 
 test: .venv/installed-dev
 	$(BIN)/pytest --numprocesses 2 --dist loadfile

@@ -16,9 +16,10 @@ class LineTerms:
     curvature: Array  # [UP or LOW, slot]: a flow F costs curvature·|F|²/2 + slope·F
     slope: Array
     beyond: Array  # what is lost beyond the line, so that F - beyond enters it
-    lost: Array  # in the line itself
+    lost: Array  # between the two ends at which the rating is checked
     limits: Array  # [lower or upper, UP or LOW, slot], on the lossless voltage
     voltage: Array  # the true one, squared, for the next check to start from
+    power_per_rating: Array | float = 1.0  # [UP or LOW, slot], at that voltage
 
 
 class AcLine:
@@ -59,18 +60,18 @@ class AcLine:
         """The nearest flow that neither end exceeds. The rating at each end is a disc."""
         if self.rating is None:
             return flow
-        half = self._terms.lost / 2
+        radius, half = self.rating * self._terms.power_per_rating, self._terms.lost / 2
         middle = flow - self._terms.beyond - half
         towards = (middle * half).sum(axis=0)
         shift = np.where(towards < 0, -half, half)  # from the line's middle to its busier end
         end = middle + shift
-        allowed = end * (self.rating / np.maximum(np.hypot(*end), self.rating)) - shift
+        allowed = end * (radius / np.maximum(np.hypot(*end), radius)) - shift
         # Where that passes the other end's rating, the nearest point is a corner of the two discs.
         if (is_corner := (allowed * shift).sum(axis=0) < 0).any():
             squared = np.maximum((half * half).sum(axis=0), np.finfo(float).tiny)
             across = middle - half * (towards / squared)
-            most = np.sqrt(np.maximum(self.rating**2 - squared, 0.0))
+            most = np.sqrt(np.maximum(radius**2 - squared, 0.0))
             corner = across * (most / np.maximum(np.hypot(*across), np.finfo(float).tiny))
             allowed = np.where(is_corner, corner, allowed)
-        is_over = np.hypot(*end) > self.rating
+        is_over = np.hypot(*end) > radius
         return np.where(is_over, flow + allowed - middle, flow)

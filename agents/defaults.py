@@ -3,3 +3,4 @@
 MAX_ITERATIONS = 20_000
 TOLERANCE = 0.001
 SLOT_SECONDS = 5.0
+MOST_SEPARATE_BUSES = 100  # a larger feeder has a process for each core, not for each bus

@@ -13,6 +13,7 @@ from feederflex.scenarios.problem import Bus
 
 _INJECTION, _LOWEST, _HIGHEST, _LOSSES = slice(0, 2), 2, 3, slice(4, 6)
 _USUAL_VOLTAGES = np.array([0.9, 1.1])  # squared
+_RATING_STEPS = 8  # each shrinks the error by about twice the share of the power that is lost
 
 
 def subtree_fallback(bus: Bus, children: list[Array]) -> Array:
@@ -42,6 +43,8 @@ def _across_ac_line(
     line: Branch, injected: Array, v_min: Array, v_max: Array, losses: Array
 ) -> Array:
     """Towards the substation the AC flow is explicit. Two voltages fix how the losses vary."""
+    if line.rating and line.rating_basis == "current":
+        v_min = np.maximum(v_min, _least_voltage_within_rating(line, injected, losses))
     first = np.minimum(np.maximum(_USUAL_VOLTAGES[0], v_min), v_max)
     far = np.maximum(
         [v_min, v_max, first, first * _USUAL_VOLTAGES[1] / _USUAL_VOLTAGES[0]], ac.LEAST_VOLTAGE
@@ -50,7 +53,17 @@ def _across_ac_line(
     current, _ = ac.current(line, leaving, far)
     arriving = leaving - ac.lost_power(line, current)
     lowest, highest, one, other = (far - line.rise(leaving) + ac.sag(line, current)) / line.gain
-    loading = np.maximum(np.hypot(*leaving), np.hypot(*arriving))[:2].min(axis=0)
+    loading = ac.loading(line, leaving, current, far)[:2].min(axis=0)
     lowest = np.where(loading > (line.rating or np.inf), highest + 1, lowest)  # then none will do
     losses = (arriving[:, 3] - arriving[:, 2]) / (1 / one - 1 / other)
     return np.array([*(arriving[:, 2] + losses / one), lowest, highest, *losses])
+
+
+def _least_voltage_within_rating(line: Branch, injected: Array, losses: Array) -> Array:
+    """Return the far voltage, squared, below which the subtree's current passes the rating."""
+    assert line.rating
+    voltage = np.ones(injected.shape[-1])
+    for _ in range(_RATING_STEPS):
+        power = np.hypot(*(injected - losses / np.maximum(voltage, ac.COLLAPSE_PU**2)))
+        voltage = max(line.gain, 1.0) * (power / line.rating) ** 2
+    return voltage

@@ -84,4 +84,5 @@ class Beyond:
 
     def _line_to(self, name: str) -> Branch:
         r, x, gain, rating = self._rows[name][1 : HEADING - 2].tolist()
-        return Branch(self._bus.kin[name], name, r, x, gain, rating or None)
+        basis = self._bus.children[0].rating_basis  # which the whole feeder shares
+        return Branch(self._bus.kin[name], name, r, x, gain, rating or None, basis)

@@ -33,7 +33,7 @@ def run(
     *,
     set: Overrides | None = None,
     out: str | os.PathLike[str] | None = None,
-    algorithm: str | type[Algorithm] = "pcpm",
+    algorithm: str | type[Algorithm] | None = None,
     param: Params | None = None,
     runtime: str = "processes",
     local_solver: str = "direct",
@@ -73,7 +73,7 @@ def operate(
     replan_every: int | None = None,
     time_limit: float | None = None,
     slot_seconds: float = SLOT_SECONDS,
-    algorithm: str | type[Algorithm] = "pcpm",
+    algorithm: str | type[Algorithm] | None = None,
     param: Params | None = None,
     runtime: str = "processes",
     local_solver: str = "direct",
@@ -92,6 +92,7 @@ def operate(
     """Find the band, deliver it slot by slot with the same agents, and write a run folder.
 
     The options are those of `feederflex operate`. The status and the band are the first plan's.
+    The plant has AC flow, and so do the plans unless `set` says otherwise.
     """
     requests = "" if requests is None else requests  # which is refused, like a missing number
     slot_seconds = slot_seconds or 0
@@ -104,9 +105,13 @@ def _launch(arguments: dict[str, Any]) -> Result:
     with spawner_for(*where) as spawner:  # type: ignore[arg-type]
         from feederflex.coordinator.settings.options import settings_among
         from feederflex.coordinator.solve import launcher
+        from feederflex.scenarios.format.overrides import under_ac_flow
         from feederflex.scenarios.format.reader import load
 
-        loaded, options = load(arguments["scenario"], arguments["set"]), settings_among(arguments)
+        is_day = "requests" in arguments
+        overrides = under_ac_flow(arguments["set"]) if is_day else arguments["set"]
+        loaded = load(arguments["scenario"], overrides)
+        options = settings_among(arguments, loaded)
         faults, out, force, shown, live = (
             arguments[name] for name in ("faults", "out", "force", "progress", "live")
         )

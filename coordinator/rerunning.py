@@ -69,8 +69,9 @@ def rerun(
         raise InputError(f"{old}: {recipe.obstacle}")
     show(recipe.missing)
     shown = {"progress": progress} if recipe.function != "central" else {}
+    same_flow = {"feeder.power_flow": before.scenario.feeder.power_flow}  # a day would use AC
     after = getattr(api, recipe.function)(
-        before.scenario, out=new, force=force, **recipe.options, **shown
+        before.scenario, set=same_flow, out=new, force=force, **recipe.options, **shown
     )
     return Rerun(
         after.folder, tuple(_differences(before, read_run(after.folder))), tuple(recipe.missing)

@@ -3,7 +3,7 @@
 The names in `__all__` are the public API. Every submodule is private and may change.
 """
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # Not from `typing`: until this file has run, the command cannot answer Ctrl-C.
 TYPE_CHECKING = False

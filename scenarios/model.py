@@ -14,7 +14,8 @@ from feederflex.scenarios.devices.heat_pump import HeatPump
 from feederflex.scenarios.devices.kind import DeviceKind
 from feederflex.scenarios.devices.load import Load
 from feederflex.scenarios.devices.pv import Pv
-from feederflex.scenarios.inputs.schema import LATER, NOT_NEGATIVE, POSITIVE, Range
+from feederflex.scenarios.inputs.schema import NOT_NEGATIVE, POSITIVE, Range
+from feederflex.scenarios.networks.network import RatingBasis
 from feederflex.scenarios.products import Product
 from feederflex.scenarios.profiles import Profiles
 
@@ -33,7 +34,7 @@ class Line:
     x_ohm: Annotated[float, "likewise"]
     ratio: Annotated[float, _TAP, "a fixed tap: the no-load voltage at to over that at from"] = 1.0
     id: Annotated[str | None, "a name, for --set"] = None
-    rating_kva: Annotated[float | None, POSITIVE, "a limit under AC flow, at its busier end"] = None
+    rating_kva: Annotated[float | None, POSITIVE, "its most current, at nominal voltage"] = None
 
 
 @dataclass(frozen=True)
@@ -51,8 +52,9 @@ class Feeder:
     v_substation_pu: Annotated[float, Range(0.1, 10)] = 1.0
     v_min_pu: Annotated[float, Range(0, 10)] = 0.95
     v_max_pu: Annotated[float, Range(0.1, 10)] = 1.05
-    power_flow: Annotated[PowerFlow, LATER] = "linear"
+    power_flow: PowerFlow = "ac"
     buses: tuple[BusLimits, ...] = ()
+    rating_basis: RatingBasis = "current"
 
 
 @dataclass(frozen=True)
@@ -60,9 +62,14 @@ class Objective:
     utility: Utility = "log"
     weights: str | None = None
     ordering: Ordering = "all"
-    loss_weight: Annotated[float, Range(0, 1000), LATER] = 0.1
-    baseline: Annotated[Baseline, LATER] = "chosen"
+    loss_weight: Annotated[float, Range(0, 1000)] = 0.1
+    baseline: Baseline | None = None
     products: tuple[Product, ...] = ()
+
+    @property
+    def baseline_in_force(self) -> Baseline:
+        """By default reserve is measured from the uncontrolled power, and a band is free."""
+        return self.baseline or ("uncontrolled" if self.utility == "reserve" else "chosen")
 
 
 @dataclass(frozen=True, eq=False, repr=False)

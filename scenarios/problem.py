@@ -258,7 +258,7 @@ def build_problem(scenario: Scenario) -> Problem:
                 low**2,
                 high**2,
                 *terms,
-                baseline=objective.baseline,
+                baseline=objective.baseline_in_force,
             )
         )
         pending.extend((branch.child, branch) for branch in reversed(children))
@@ -267,7 +267,7 @@ def build_problem(scenario: Scenario) -> Problem:
         objective.utility,
         weights,
         objective.loss_weight if is_ac else 0.0,
-        objective.baseline,
+        objective.baseline_in_force,
         _market(scenario),
     )
     return Problem(tuple(buses), devices, goal)
@@ -282,11 +282,12 @@ def _market(scenario: Scenario) -> Market | None:
         sides = [[product.direction != "down"], [product.direction != "up"]]
         cover[:, product.window(profiles, minutes), column] = sides
     prices = np.array([product.price * minutes / 60 for product in objective.products])
-    return Market(cover, prices, objective.baseline == "uncontrolled")
+    return Market(cover, prices, objective.baseline_in_force == "uncontrolled")
 
 
 def _branch(line: Line, parent: str, feeder: Feeder) -> Branch:
     forward, base_ohm = line.from_bus == parent, feeder.base_kv**2
     child, ratio = (line.to_bus, line.ratio) if forward else (line.from_bus, 1 / line.ratio)
     rating = line.rating_kva / KW_PER_MW if line.rating_kva and feeder.power_flow == "ac" else None
-    return Branch(parent, child, line.r_ohm / base_ohm, line.x_ohm / base_ohm, ratio**2, rating)
+    r, x = line.r_ohm / base_ohm, line.x_ohm / base_ohm
+    return Branch(parent, child, r, x, ratio**2, rating, feeder.rating_basis)

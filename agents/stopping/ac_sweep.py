@@ -23,6 +23,8 @@ LOST, SAG, WORST = "check.lost", "check.sag", "check.ac_worst"
 # one that algorithms are given.
 LOSS_PRICES, LOSS_WEIGHTS = "check.loss_prices", "check.loss_weights"
 LOWER_PRICES = "check.lower_prices"  # `Utility.lower_prices`, if it prices the meter's edges
+# The part of a subtree's voltage multipliers that comes from its current ratings.
+RATING_PRESSURE = "check.rating_pressure"
 # The charge on losses is too light to move the devices in good time. So algorithms are given a
 # heavy one first, in units of the feeder's scales, which falls at each check until it is true.
 _FIRST_WEIGHT, _WEIGHT_KEPT = 0.3, 0.5
@@ -37,6 +39,7 @@ def shapes(slots: int) -> Shapes:
         LOSS_PRICES: (2, 2, slots),
         LOSS_WEIGHTS: (2,),
         LOWER_PRICES: (2, slots),
+        RATING_PRESSURE: (2, slots),
         WORST: (3,),
     }
 
@@ -54,6 +57,19 @@ class AcSweep:
             self._current, self._slopes = ac.current(site.line, self._leaving, self._assumed)
             self.lost = self._beyond + ac.lost_power(site.line, self._current)
 
+    def rating_pressure(self, ratings: Array) -> Array:
+        """Return the voltage multipliers that this line's rating multipliers imply.
+
+        A current rating allows the power rating·√v, so a higher voltage relieves it. These are
+        the slope of that, and are negative like those of a lower voltage limit.
+        """
+        line, assumed = self._site.line, self._assumed[_EDGES]
+        if not (line and line.rating and line.rating_basis == "current"):
+            return np.zeros_like(assumed)
+        allowed = line.rating * line.power_per_rating(assumed)
+        pressure: Array = -np.hypot(*ratings) * allowed / (2 * assumed)
+        return pressure
+
     def at_substation(
         self, at: Position, width: Array, checks: int
     ) -> tuple[Fields, Position, Array]:
@@ -70,12 +86,18 @@ class AcSweep:
         return note, at, np.zeros(3)
 
     def across_line(
-        self, at: Position, parent: Fields, above: Array, pressure: Array, ratings: Array
+        self,
+        at: Position,
+        parent: Fields,
+        subtree: Fields,
+        pressure: Array,
+        ratings: Array,
+        above: Array,
     ) -> tuple[Fields, Position, Array]:
         """The same beyond a line, from the lossless position. It also renews `terms`.
 
-        `above` is the parent's congestion, `pressure` the subtree's voltage multipliers, and
-        `ratings` this line's multipliers.
+        `subtree` is this bus's note of the first pass, `pressure` the subtree's voltage
+        multipliers, `ratings` this line's multipliers, and `above` the parent's congestion.
         """
         site, line = self._site, self._site.line
         assert line and site.ac  # noqa: PT018
@@ -83,7 +105,8 @@ class AcSweep:
         impedance, (weight, given) = np.reshape([line.r, line.x], (2, 1, 1)), parent[LOSS_WEIGHTS]
         unpaid, credit, earned = self._on_lower_edge(parent.get(LOWER_PRICES))
         # The cost of a unit of ℓ: to the limits, and for each unit of weight.
-        at_near_end = np.maximum(-(impedance * ratings).sum(axis=0), 0.0)
+        per_current = ac.rated_loss(line, np.ones_like(current))
+        at_near_end = np.maximum(-(per_current * ratings).sum(axis=0), 0.0)
         to_limits = (
             (impedance * (above - unpaid)).sum(axis=0) - ac.sag(line, pressure) + at_near_end
         )
@@ -97,16 +120,26 @@ class AcSweep:
         # Where losses are welcome, their cost is concave, and only its slope is kept.
         cost = to_limits + given * per_weight
         curvature = 2 * np.maximum(cost, 0.0) / site.v_no_load
+        slope = cost * slopes - curvature * self._injection[_EDGES] - credit
+        if RATING_PRESSURE in subtree:  # algorithms hold each rating's voltage fixed
+            slope = slope + np.multiply.outer(line.slopes, subtree[RATING_PRESSURE])
+        squared = voltage + site.v_no_load
         self.terms = LineTerms(
             curvature,
-            cost * slopes - curvature * self._injection[_EDGES] - credit,
+            slope,
             self._beyond[_EDGES],
-            (self.lost - self._beyond)[_EDGES],
+            ac.rated_loss(line, current),
             np.array([v_min, v_max]) + sag[_EDGES],
-            voltage + site.v_no_load,
+            squared,
+            line.power_per_rating(squared[_EDGES]),
         )
 
-        weights, overload = np.hypot(*ratings), self._overload()
+        assumed = self._assumed[_EDGES]
+        weights = np.hypot(*ratings) * line.power_per_rating(assumed)
+        rating_earning = (line.rating or 0.0) * weights
+        rating_earning += self.rating_pressure(ratings) * (assumed - site.v_no_load)
+        loading = ac.loading(line, self._leaving, self._current, squared)[_EDGES]
+        overload = np.maximum(loading - (line.rating or np.inf), 0.0)
         position = Position(
             voltage[_EDGES],
             v_min,
@@ -115,7 +148,7 @@ class AcSweep:
             at.congestion - ratings - to_limits * slopes + credit,
             weight * loss_prices,
             weight * ((per_weight + line.r) * current).sum(),
-            (to_limits * current + (line.rating or 0.0) * weights).sum(axis=0) + earned,
+            (to_limits * current + rating_earning).sum(axis=0) + earned,
             weights,
             overload,
             self._trim(voltage, v_max),
@@ -147,19 +180,15 @@ class AcSweep:
 
     def _trim(self, voltage: Array, v_max: Array) -> Array:
         """A concave voltage is above its chord, which suits the floor, and below its tangents."""
-        assert self._site.line
-        edges, rating = voltage[_EDGES], self._site.line.rating
+        line, edges = self._site.line, voltage[_EDGES]
+        assert line
         trim = trimming.needed(np.minimum(edges + ac.bend(voltage), edges.max(axis=0)) - v_max)
-        for end in (self._leaving, self._injection - self.lost) if rating else ():
+        if not line.rating:
+            return trim
+        allowed = line.rating * line.power_per_rating(voltage + self._site.v_no_load)
+        for end in (self._leaving, self._leaving - ac.rated_loss(line, self._current)):
             # A loading is convex in the mix, but for the bend that losses put in the flow.
-            excess = np.hypot(*end) - rating
+            excess = np.hypot(*end) - allowed
             middle = excess[2] + np.hypot(*(end[:, 2] - end[_EDGES].mean(axis=1)))
             trim = np.maximum(trim, trimming.needed(excess[:2], middle, distance=0.5))
         return trim
-
-    def _overload(self) -> Array:
-        """By how much the busier end passes the rating."""
-        assert self._site.line
-        ends = (np.hypot(*end[_EDGES]) for end in (self._leaving, self._injection - self.lost))
-        overload: Array = np.maximum(np.maximum(*ends) - (self._site.line.rating or np.inf), 0.0)
-        return overload

@@ -18,7 +18,7 @@ from feederflex.agents.algorithms.base import Algorithm, Iterate
 from feederflex.agents.defaults import TOLERANCE
 from feederflex.agents.site import Site
 from feederflex.agents.stopping import ac_sweep, closure, evidence, judge, trimming
-from feederflex.agents.stopping.ac_sweep import LOST, AcSweep
+from feederflex.agents.stopping.ac_sweep import LOST, RATING_PRESSURE, AcSweep
 from feederflex.agents.stopping.finding import Finding, Priced, Verdict
 from feederflex.agents.stopping.judge import CANDIDATES, AcEvidence, Evidence
 from feederflex.agents.stopping.notes import (
@@ -194,14 +194,19 @@ class StoppingCheck:
         self.state.flows = {INJECTION: injection} | unless_zero(MULTIPLIERS, multipliers)
         if self._site.ac:
             self.state.beyond = sum((n[LOST] for n in children), np.zeros((2, 3, self._site.slots)))
-            self.state.flows[LOST] = self._ac_sweep().lost
+            sweep, ratings = self._ac_sweep(), self.state.ratings
+            of_ratings = 0 * multipliers if ratings is None else sweep.rating_pressure(ratings)
+            for branch, note in zip(self._site.children, children, strict=True):
+                of_ratings = of_ratings + branch.gain * note.get(RATING_PRESSURE, 0.0)
+            self.state.flows |= {LOST: sweep.lost} | unless_zero(RATING_PRESSURE, of_ratings)
         self._send(self._parent, self.state.flows)
 
     def _set_prices(self, parent: list[Fields]) -> None:
         """Pass 2, down: true voltages, and prices. Then this bus's own share of pass 3."""
         site, state = self._site, self.state
         injection, none = state.flows[INJECTION], np.zeros((2, 2, site.slots))
-        pressure, checks = state.flows.get(MULTIPLIERS, none[P]), len(state.findings)
+        pressure = state.flows.get(MULTIPLIERS, none[P]) + state.flows.get(RATING_PRESSURE, 0.0)
+        checks = len(state.findings)
         if line := site.line:
             (heard,) = parent
             voltage, prices = (
@@ -224,7 +229,7 @@ class StoppingCheck:
         if site.ac:
             sweep, ratings = self._ac_sweep(), none if state.ratings is None else state.ratings
             more, at, own[ac_sweep.WORST] = (
-                sweep.across_line(at, heard, above, pressure, ratings)
+                sweep.across_line(at, heard, state.flows, pressure, ratings, above)
                 if line
                 else sweep.at_substation(at, self._offered, checks)
             )

@@ -11,7 +11,7 @@ import numpy as np
 from feederflex.scenarios.arrays import Array
 from feederflex.scenarios.errors import InputError
 from feederflex.scenarios.format.comments import comments
-from feederflex.scenarios.format.overrides import Overrides, assignments
+from feederflex.scenarios.format.overrides import Overrides, assignments, under_ac_flow
 from feederflex.scenarios.format.overview import Extremes, Loading, Overview, overview
 from feederflex.scenarios.format.reader import load
 from feederflex.scenarios.format.warnings import (
@@ -46,15 +46,19 @@ class Checked:
 
 def new(
     folder: str | os.PathLike[str],
-    from_: str | os.PathLike[str] | Scenario = "ieee37",
+    from_: str | os.PathLike[str] | Scenario | None = None,
     *,
     set: Overrides | None = None,
     force: bool = False,
 ) -> Path:
-    """Write a commented copy of a scenario, named after the folder, and return its path."""
+    """Write a commented copy of a scenario, named after the folder, and return its path.
+
+    By default it is the IEEE 37 feeder, under AC flow.
+    """
     if not os.fspath(folder):
         raise InputError("the folder's name is empty")
-    scenario, target = load(from_, set), Path(folder)
+    scenario = load("ieee37", under_ac_flow(set)) if from_ is None else load(from_, set)
+    target = Path(folder)
     try:
         settle(target)
         _refuse_overwriting(target, force)

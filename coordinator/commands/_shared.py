@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 import click
 
 import feederflex
-from feederflex.agents.defaults import MAX_ITERATIONS, TOLERANCE
+from feederflex.agents.defaults import MAX_ITERATIONS, MOST_SEPARATE_BUSES, TOLERANCE
 from feederflex.coordinator.api import Interrupted
 
 Decorator = Callable[[Any], Any]
@@ -78,9 +78,8 @@ agents = _together(
     click.option(
         "--algorithm",
         metavar="NAME",
-        default="pcpm",
         help="pcpm, pcpm-split, admm (the fastest), async, or your own as FILE.py:NAME or "
-        "MODULE:NAME.",
+        "MODULE:NAME.  [default: pcpm under linear flow, and else admm]",
     ),
     click.option(
         "--param",
@@ -106,7 +105,13 @@ agents = _together(
         default="float64",
         help="How an iteration's numbers travel.",
     ),
-    click.option("--processes", type=int, metavar="N", help="Share the agents among N processes."),
+    click.option(
+        "--processes",
+        type=int,
+        metavar="N",
+        help=f"Share the agents among N processes.  [default: one for each bus, or beyond "
+        f"{MOST_SEPARATE_BUSES} buses one for each core]",
+    ),
     click.option(
         "--faults",
         metavar="FILE",

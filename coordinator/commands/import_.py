@@ -28,10 +28,7 @@ _WHERE = "N|N%|TABLE"
 @shared.set_
 @shared.force
 def command(file: str, **options: Any) -> None:
-    """Make a scenario from a MATPOWER, OpenDSS or pandapower file.
-
-    Add --set feeder.power_flow=ac for losses, exact voltages and line ratings.
-    """
+    """Make a scenario from a MATPOWER, OpenDSS or pandapower file."""
     from feederflex.scenarios.format.comments import AC_HINT
 
     imported = feederflex.import_feeder(file, **options)

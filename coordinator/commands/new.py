@@ -13,16 +13,13 @@ from feederflex.coordinator.commands import _shared as shared
     "--from",
     "from_",
     metavar="SCENARIO",
-    default="ieee37",
-    help="The scenario to copy: a file, a built-in name or synthetic:N.",
+    help="The scenario to copy: a file, a built-in name or synthetic:N.  "
+    "[default: ieee37, under AC flow]",
 )
 @shared.set_
 @click.option("--force", is_flag=True, help="Replace the folder's scenario.toml and profiles.csv.")
 def command(folder: str, **options: Any) -> None:
-    """Write a commented scenario to edit.
-
-    Add --set feeder.power_flow=ac for losses, exact voltages and line ratings.
-    """
+    """Write a commented scenario to edit."""
     from feederflex.scenarios.format.comments import AC_HINT
 
     written = feederflex.new(folder, **options)

@@ -44,6 +44,7 @@ from feederflex.coordinator.commands import _shared as shared
 def command(scenario: str, as_json: bool, quiet: bool, **options: Any) -> None:
     """Find the band, and deliver it slot by slot.
 
-    A plant applies the agents' set-points to the true profiles, with AC flow.
+    A plant applies the agents' set-points to the true profiles, with AC flow. The plans use AC
+    flow too, unless --set says otherwise.
     """
     shared.conclude(lambda: api.operate(scenario, progress=not quiet, **options), as_json)

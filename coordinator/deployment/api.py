@@ -27,7 +27,7 @@ def deploy(
     out: str | os.PathLike[str],
     set: Overrides | None = None,
     hosts: str | os.PathLike[str] | None = None,
-    algorithm: str = "pcpm",
+    algorithm: str | None = None,
     param: Params | None = None,
     local_solver: str = "direct",
     encoding: str = "float64",
@@ -50,7 +50,7 @@ def deploy(
     from feederflex.coordinator.deployment.hosts import on_this_machine, read_hosts
     from feederflex.coordinator.results.out_folders import out_folder
     from feederflex.coordinator.settings.options import check_settings, settings_among
-    from feederflex.coordinator.settings.plans import load_plan
+    from feederflex.coordinator.settings.plans import load_plan, with_default_deadline
     from feederflex.coordinator.settings.warnings import warned
     from feederflex.scenarios.format.reader import load
     from feederflex.scenarios.inputs.mistakes import blaming
@@ -60,10 +60,12 @@ def deploy(
     folder = out_folder(out)
     with blaming("--wait-s", ValueError):
         wait_s = POSITIVE.check(wait_s)
-    loaded, settings = load(scenario, set), check_settings(settings_among(arguments))
+    loaded = load(scenario, set)
+    settings = check_settings(settings_among(arguments, loaded))
     problem = build_problem(loaded)
     plan, buses = deployable_plan(faults, problem), problem.bus_index
     settings.check_fits(problem, plan)
+    plan = with_default_deadline(plan, faults, problem, settings.code.method)
     problem = problem.with_kin() if plan.on_lost == "bridge" else problem
     addresses = on_this_machine(buses) if hosts is None else read_hosts(Path(hosts), buses)
     warned(loaded, settings, load_plan(faults, problem), faults is not None)

@@ -1,4 +1,4 @@
-"""bus.json, format 2: one bus's share of problem (9), in its units. JSON keeps every bit."""
+"""bus.json, format 3: one bus's share of problem (9), in its units. JSON keeps every bit."""
 
 import dataclasses
 import json
@@ -19,7 +19,7 @@ from feederflex.scenarios.networks.network import Branch
 from feederflex.scenarios.problem import Bus, Goal
 
 BUS_FILE = "bus.json"
-FORMAT = 2
+FORMAT = 3
 _LIMITS = ("lower", "upper", "fallback")
 
 
@@ -37,6 +37,8 @@ def read_bus(path: Path) -> tuple[Bus, Goal | None]:
         data = json.loads(text)
         if data.get("format") == 1:
             data = _from_format_1(data)
+        if data.get("format") == 2:
+            data = _from_format_2(data)
         check_format(RawTable(dict(data), str(path)), FORMAT)
         name, slots, goal = data["bus"], data["slots"], data["goal"]
         devices = tuple(_device(item, name, slots) for item in data["devices"])
@@ -69,7 +71,14 @@ def _from_format_1(data: dict[str, Any]) -> dict[str, Any]:
         store = {"rooms": rooms, "keep": 1, "loss": 1}
         item["store"] = store if item["kind"] == "battery" else None
     goal = data["goal"] and data["goal"] | {"loss_weight": 0}
-    return data | {"format": FORMAT, "power_flow": "linear", "goal": goal}
+    return data | {"format": 2, "power_flow": "linear", "goal": goal}
+
+
+def _from_format_2(data: dict[str, Any]) -> dict[str, Any]:
+    """Its ratings limited apparent power."""
+    for line in filter(None, [data["line"], *data["children"]]):
+        line["rating_basis"] = "power"
+    return data | {"format": 3}
 
 
 def _device(item: dict[str, Any], bus: str, slots: int) -> Device:
@@ -84,7 +93,8 @@ def _device(item: dict[str, Any], bus: str, slots: int) -> Device:
 def _branch(line: dict[str, Any]) -> Branch:
     r, x, gain = (float(line[key]) for key in ("r", "x", "gain"))
     rating = line.get("rating")
-    return Branch(line["parent"], line["child"], r, x, gain, rating and float(rating))
+    ends = line["parent"], line["child"]
+    return Branch(*ends, r, x, gain, rating and float(rating), line["rating_basis"])
 
 
 def _array(values: Any, *shape: int) -> Array:

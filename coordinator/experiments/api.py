@@ -4,7 +4,7 @@ import contextlib
 import os
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +19,7 @@ from feederflex.coordinator.experiments.folder import (
     RESULTS,
     ExperimentFolder,
     finished_summary,
+    format_in,
 )
 from feederflex.coordinator.experiments.pool import run_here
 from feederflex.coordinator.experiments.rows import as_columns, gather, write_rows
@@ -72,7 +73,10 @@ def experiment(
         raise InputError(
             "--jobs: has no meaning with --scheduler, whose workers take a run a thread"
         )
-    return carry_out(check_design(read_design(file)), path, jobs, scheduler, force, progress)
+    design = read_design(file)
+    if not force:
+        design = replace(design, folder_format=format_in(path))
+    return carry_out(check_design(design), path, jobs, scheduler, force, progress)
 
 
 def carry_out(

@@ -27,16 +27,17 @@ from feederflex.coordinator.settings.options import (
     Settings,
     algorithm_name,
     check_settings,
+    default_algorithm,
     settings_among,
 )
-from feederflex.coordinator.settings.plans import load_plan, plan_table
+from feederflex.coordinator.settings.plans import load_plan, plan_table, with_default_deadline
 from feederflex.coordinator.settings.warnings import plan_warnings, scenario_warnings
 from feederflex.protocol.faults import Plan
 from feederflex.scenarios.errors import InputError
 from feederflex.scenarios.format.draft import path_from
 from feederflex.scenarios.format.keys import SECTION_OF
-from feederflex.scenarios.format.overrides import parse_value
-from feederflex.scenarios.format.reader import load
+from feederflex.scenarios.format.overrides import parse_value, under_ac_flow
+from feederflex.scenarios.format.reader import load_as_of
 from feederflex.scenarios.format.writer import write_scenario
 from feederflex.scenarios.inputs.mistakes import shown
 from feederflex.scenarios.inputs.schema import as_name
@@ -62,9 +63,11 @@ class Combination:
     has_plan: bool  # or else `run` is given none, since it warns of an empty one
     day: str = ""  # a digest of its requests and its true profiles
 
-    def arguments(self, seed: int) -> Values:
+    def arguments(self, seed: int, study: "Study") -> Values:
         known = inspect.signature(getattr(api, self.function)).parameters
         options = {key: value for key, value in self.options.items() if key in known}
+        # Or a day would plan under AC flow, whatever its scenario says.
+        options["set"] = {"feeder.power_flow": study.scenarios[self.scenario].feeder.power_flow}
         return options | {"seed": seed} | ({} if self.has_plan else {"faults": None})
 
     @property
@@ -120,7 +123,7 @@ class Study:
 
 
 def check_design(design: Design) -> Study:
-    folder, scenarios, combinations = design.path.parent, _Scenarios(design.path.parent), []
+    folder, scenarios, combinations = design.path.parent, _Scenarios(design), []
     for chosen in itertools.product(*design.swept.values()):
         swept = dict(zip(design.swept, chosen, strict=True))
         case = design.cases.get(swept.get(CASE, ""), {})
@@ -128,13 +131,19 @@ def check_design(design: Design) -> Study:
         values = {key: v for key, v in design.fixed.items() if split_option(key) not in overruled}
         values |= case | {key: value for key, value in swept.items() if key != CASE}
         where = f" (case {swept[CASE]!r})" if case else ""
+        is_day = any(split_option(key)[0] in files.OF_OPERATE for key in values)
         with _blaming(design, _take(values, "scenario", "set"), where) as own:
-            scenario, problem = scenarios.find(own)
+            scenario, problem = scenarios.find(own, is_day)
         with _blaming(design, _take(values, "faults"), scenarios.named(scenario) + where) as own:
-            plan = load_plan(_plan(own, folder), problem)
+            plan_source = _plan(own, folder)
+            plan = load_plan(plan_source, problem)
             has_plan = plan != Plan() or own.get("faults", "none") != "none"
         with _blaming(design, values, where):
-            options, settings = _options(values, folder)
+            if design.folder_format == 1:
+                values.setdefault("algorithm", "pcpm")
+                plan_source.setdefault("deadline_ms", Plan.deadline_ms)
+            options, settings = _options(values, folder, scenarios.distinct[scenario], is_day)
+            plan = with_default_deadline(plan, plan_source, problem, settings.code.method)
             settings.check_fits(problem, plan)
             day = _day_digest(scenarios.distinct[scenario], settings) if settings.requests else ""
         rounds = rounds_per_iteration(settings.code.method, problem)
@@ -150,17 +159,17 @@ def check_design(design: Design) -> Study:
 class _Scenarios:
     """Loads each scenario once, and tells by their content which are the same."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, design: Design) -> None:
         self.distinct: list[Scenario] = []
         self.places: dict[str, int] = {}
-        self._folder = folder
+        self._folder, self._format = design.path.parent, design.folder_format
         self._found: dict[str, tuple[int, Problem]] = {}
 
-    def find(self, values: Values) -> tuple[int, Problem]:
+    def find(self, values: Values, is_day: bool) -> tuple[int, Problem]:
         # A repr may leave out most of an array.
         known = {k: id(v) if _is_code_or_data(v) else v for k, v in values.items()}
-        if (key := repr(known)) not in self._found:
-            scenario = self._load(values)
+        if (key := repr((known, is_day))) not in self._found:
+            scenario = self._load(values, is_day)
             place = self.places.setdefault(_content_digest(scenario), len(self.distinct))
             if place == len(self.distinct):
                 self.distinct.append(scenario)
@@ -170,15 +179,16 @@ class _Scenarios:
     def named(self, place: int) -> str:
         return f" (in {self.distinct[place].name})" if place else ""
 
-    def _load(self, values: Values) -> Scenario:
+    def _load(self, values: Values, is_day: bool) -> Scenario:
         overrides = _parts(values, "set")
         for key in _SET_TO_PATHS:
             if isinstance(overrides.get(key), str):
                 overrides[key] = str(path_from(self._folder, overrides[key]))
         name = values.get("scenario", files.run_defaults()["scenario"])
-        return load(
+        return load_as_of(
+            self._format,
             name if isinstance(name, Mapping | Scenario) else _file_or_name(name, self._folder),
-            overrides,
+            under_ac_flow(overrides) if is_day and self._format > 1 else overrides,
         )
 
 
@@ -260,8 +270,12 @@ def _numbered_fault(plan: Values, number: int) -> Values:
     return tables[number]
 
 
-def _options(values: Values, folder: Path) -> tuple[Values, Settings]:
+def _options(
+    values: Values, folder: Path, scenario: Scenario, is_day: bool
+) -> tuple[Values, Settings]:
     options = files.run_defaults() | {split_option(key)[0]: value for key, value in values.items()}
+    if options["algorithm"] is None:
+        options["algorithm"] = default_algorithm(scenario)
     options["algorithm"] = algorithm_name(options["algorithm"])
     file, _, name = str(options["algorithm"]).rpartition(":")
     if file.endswith(".py"):
@@ -271,10 +285,10 @@ def _options(values: Values, folder: Path) -> tuple[Values, Settings]:
     for key in ("time_limit", "actual", "replan_every"):
         if options[key] == "none":  # TOML has no null, and a sweep may want none too
             options[key] = None
-    if any(split_option(key)[0] in files.OF_OPERATE for key in values):
+    if is_day:
         _make_a_day(options, folder)
     options["param"] = _parts(values, "param")
-    settings = check_settings(settings_among(options))
+    settings = check_settings(settings_among(options, scenario))
     for key, default in files.run_defaults().items():
         is_flag = isinstance(default, bool) and not (key == "trace" and settings.trace_values)
         if is_flag and not isinstance(options[key], bool):

@@ -26,6 +26,7 @@ CASE = "case"  # as a swept key, whose values are the labels
 _WITH_PARTS = ("set", "param", "faults")
 _NOT_FOR_A_FILE = ("out", "force", "progress", "quiet", "json", "scheduler", "live")
 OF_OPERATE = ("requests", "actual", "replan_every", "slot_seconds")
+FOLDER_FORMAT = 2
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,8 @@ class Design:
     seeds: list[int]
     cases: dict[str, dict[str, Any]] = field(default_factory=dict)  # by label
     text: str = ""
+    # Of the folder that it runs in. One of format 1 goes on with the defaults that it began with.
+    folder_format: int = FOLDER_FORMAT
 
 
 def run_defaults() -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""The experiment folder, format 1: what it holds, and when it may be carried on or replaced."""
+"""The experiment folder: what it holds, and when it may be carried on or replaced."""
 
 import contextlib
 import json
@@ -11,6 +11,7 @@ import feederflex
 from feederflex.coordinator.experiments import growth
 from feederflex.coordinator.experiments.changes import change_since
 from feederflex.coordinator.experiments.combinations import Study
+from feederflex.coordinator.experiments.files import FOLDER_FORMAT
 from feederflex.coordinator.experiments.jobs import Job
 from feederflex.coordinator.results.folder import SUMMARY, files_of_run, is_unfinished, read_summary
 from feederflex.coordinator.results.out_folders import locked, make_folder
@@ -21,7 +22,6 @@ from feederflex.scenarios.inputs.schema import check_format
 from feederflex.scenarios.inputs.text import read_text
 from feederflex.scenarios.staging import ASIDE, commit, emptied, replacing_together, settle
 
-FORMAT = 1
 MANIFEST, RESULTS, LOG, PLOTS = "experiment.json", "results.csv", "workers.log", "plots"
 RUNS, CENTRAL, SCENARIOS = "runs", "central", "scenarios"
 SUMMARIES = "summary.csv", "summary.md", "summary.tex"
@@ -36,7 +36,7 @@ class ExperimentFolder:
     def __init__(self, path: Path, study: Study) -> None:
         self.home, self._study = path, study
         self._manifest: dict[str, Any] = {
-            "format": FORMAT,
+            "format": study.design.folder_format,
             "feederflex": feederflex.__version__,
             "file": study.design.path.name,
             "text": study.design.text,
@@ -179,7 +179,7 @@ def _jobs(path: Path, study: Study, numbers: dict[str, list[int]]) -> tuple[list
     centrals = zip(files, numbered(root / CENTRAL, numbers[SCENARIOS]), strict=True)
     runs = zip(study.runs, numbered(root / RUNS, numbers[RUNS]), strict=True)
     return [Job("central", file, str(out), {}) for file, out in centrals], [
-        Job(each.function, files[each.scenario], str(out), each.arguments(seed))
+        Job(each.function, files[each.scenario], str(out), each.arguments(seed, study))
         for (each, seed), out in runs
     ]
 
@@ -221,13 +221,21 @@ def numbered(parent: Path, numbers: Iterable[int]) -> list[Path]:
     return [parent / f"{number:04}" for number in numbers]
 
 
+def format_in(home: Path) -> int:
+    """Return the format of the experiment that would carry on in a folder, or else the newest."""
+    for folder in (home / ASIDE, home):
+        with contextlib.suppress(InputError):
+            return int(read_manifest(folder / MANIFEST).get("format", FOLDER_FORMAT))
+    return FOLDER_FORMAT
+
+
 def read_manifest(path: Path) -> dict[str, Any]:
     try:
         manifest = json.loads(read_text(path))
     except (ValueError, RecursionError):
         manifest = None
     if isinstance(manifest, dict):
-        check_format(RawTable(dict(manifest), str(path)), FORMAT)
+        check_format(RawTable(dict(manifest), str(path)), FOLDER_FORMAT)
         if all(isinstance(manifest.get(key), kind) for key, kind in _MANIFEST_TYPES.items()):
             return manifest
     raise InputError(f"{path}: is damaged, or no experiment wrote it; choose another folder")

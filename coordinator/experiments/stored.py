@@ -10,6 +10,7 @@ from feederflex.coordinator.experiments.folder import (
     MANIFEST,
     RUNS,
     SCENARIOS,
+    format_in,
     numbered,
     numbers_in,
     read_manifest,
@@ -59,7 +60,9 @@ def stored_study(folder: Path, run_code: bool) -> tuple[Study, list[str]]:
             "stored" * (recipe.function == "operate"),
         )
         combinations.append(Combination(swept, place, options, rounds, None, plan, has_plan, day))
-    design = dataclasses.replace(design, text=manifest.get("text", ""))
+    design = dataclasses.replace(
+        design, text=manifest.get("text", ""), folder_format=format_in(folder)
+    )
     return Study(design, scenarios, combinations, manifest["fingerprint"], numbers), list(
         dict.fromkeys(missing)
     )

@@ -286,7 +286,8 @@ def network_excesses(problem: Problem, setpoints: Array) -> tuple[Array, Array, 
 
 def _strain(problem: Problem, setpoints: Array) -> Array:
     """Impedance times lossless flow along the path to each bus, as a share of the greatest."""
-    loading = problem.flow(setpoints, LinearNetwork).loading
+    leaving = problem.flow(setpoints, LinearNetwork).leaving
+    loading = np.hypot(leaving[:, P], leaving[:, Q])
     strain = np.zeros_like(loading)
     for row, bus in enumerate(problem.buses):
         if line := bus.line:

@@ -102,12 +102,15 @@ class AcLines(Lines):
         allowed = (cp.Constant(np.ones(self.shape)) + breach)[rows]
         if nudges := self._fleet.nudges:
             allowed += (nudges.rating[1:][rows] / rating) @ np.ones((1, self.shape[1]))
-        most = cp.vec(allowed, order="C")
         for side in (UP, LOW):
             far = [self._export(power, side) for power in (P, Q)]
-            for end in (far, [far[power] - self._lost(power, side) for power in (P, Q)]):
-                shares = [cp.vec(power[rows] / rating, order="C") for power in end]
-                yield cp.SOC(most, cp.vstack(shares), axis=0)
+            if self._lines[0].rating_basis == "current":
+                yield self._within_current(far, side, rows, rating, allowed)
+            else:
+                near = [far[power] - self._lost(power, side) for power in (P, Q)]
+                yield from (
+                    _within([s[rows] / rating for s in end], allowed) for end in (far, near)
+                )
 
     def meter(self, side: int) -> cp.Expression:
         """On the lower edge losses count as they stand, so that burning power earns nothing."""
@@ -135,6 +138,24 @@ class AcLines(Lines):
         moves = (self._export(n, side) - self._leaving[:, n, side] for n, side in self._flow)
         return sum(cp.sum_squares(move / self._power_unit) for move in moves) / self._squared.size
 
+    def _within_current(
+        self,
+        far: list[cp.Expression],
+        side: int,
+        rows: list[int],
+        rating: Array,
+        allowed: cp.Expression,
+    ) -> cp.Constraint:
+        """|S| ≤ rating·√v, with the root replaced by its tangent at the model's voltage."""
+        assumed = self._squared[rows, side]
+        per_rating = [
+            self._lines[row].power_per_rating(v) for row, v in zip(rows, assumed, strict=True)
+        ]
+        voltage = self._middle.voltage[1:][rows] + self._voltage_unit * self._voltage[side][rows]
+        relief = cp.multiply(1 / (2 * assumed), voltage - assumed)
+        shares = [cp.multiply(1 / (rating * np.array(per_rating)), power[rows]) for power in far]
+        return _within(shares, allowed + relief)
+
     def _export(self, power: int, side: int) -> cp.Expression:
         return self._middle.leaving[1:, power] - self._power_unit * self._flow[power, side]
 
@@ -149,3 +170,9 @@ class AcLines(Lines):
         return super()._drop(side) + cp.multiply(
             per_current / self._voltage_unit, self._current[side]
         )
+
+
+def _within(powers: list[cp.Expression], most: cp.Expression) -> cp.Constraint:
+    """For each line and slot, the apparent power of P and Q is at most `most`."""
+    stacked = cp.vstack([cp.vec(power, order="C") for power in powers])
+    return cp.SOC(cp.vec(most, order="C"), stacked, axis=0)

@@ -27,7 +27,7 @@ def band_chart(result: Result, axis: Axis, ac: Table, is_ac: bool) -> Chart:
         Series(f"upper, {words}", "upper dashed", other_kw[UP]),
         Series(f"lower, {words}", "lower dashed", other_kw[LOW]),
     ]
-    if result.offers and result.scenario.objective.baseline == "chosen":
+    if result.offers and result.scenario.objective.baseline_in_force == "chosen":
         series.append(Series("baseline", "store", result.envelope["p_schedule_kw"]))
     return Chart(f"The band{' at the meter' * is_ac} (kW exported)", axis, series)
 

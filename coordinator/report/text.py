@@ -185,6 +185,8 @@ def _cost(result: Result) -> Iterator[str]:
     summary, links = result.summary, result.links
     virtual = f", {summary['virtual_s']:,.3f} s virtual" if summary["virtual_s"] is not None else ""
     solver = f"{summary['algorithm']}, {result.iterations:,} iterations"
+    if processes := summary.get("processes"):
+        solver += f" in {processes:,} processes" if processes > 1 else " in one process"
     label = "Solved by" if result.deliverable else "Ran"
     yield f"{label:<11}{solver}, {summary['wall_s']:.1f} s{virtual}"
     for name, cost in summary.get("cost_to", {}).items():

@@ -21,6 +21,7 @@ from feederflex.coordinator.results.progress import Progress
 from feederflex.coordinator.results.result import Result
 from feederflex.coordinator.settings.options import check_settings, settings_among
 from feederflex.scenarios.errors import InputError
+from feederflex.scenarios.format.reader import load
 from feederflex.scenarios.inputs.tables import write_table
 from feederflex.scenarios.staging import ASIDE, commit, discard, emptied, settle
 
@@ -70,7 +71,7 @@ def reproduce(
     """
     options: dict[str, Any] = {"algorithm": algorithm, "runtime": runtime}
     # A mistyped option must not cost an earlier reproduction.
-    check_settings(settings_among((run.__kwdefaults__ or {}) | options))
+    check_settings(settings_among((run.__kwdefaults__ or {}) | options, load("ieee37")))
     folder = out_folder(out)
     make_folder(folder)
     with locked(folder, "another reproduction is writing to this folder"):

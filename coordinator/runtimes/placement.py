@@ -5,12 +5,21 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
+from feederflex.agents.defaults import MOST_SEPARATE_BUSES
 from feederflex.coordinator.settings.options import Settings
 from feederflex.scenarios.errors import InputError
 from feederflex.scenarios.problem import Bus, Problem
 
 # What a process takes beyond the pages that it shares, by local solver.
 _PROCESS_BYTES = {"direct": 8e6, "cvxpy": 40e6}
+
+
+def default_processes(problem: Problem) -> int | None:
+    """Return one for each core on a large feeder. None means one for each bus."""
+    if len(problem.buses) <= MOST_SEPARATE_BUSES:
+        return None
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return cores or 1
 
 
 def share_out(buses: Sequence[Bus], processes: int | None) -> list[list[Bus]]:

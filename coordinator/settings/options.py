@@ -21,6 +21,7 @@ from feederflex.scenarios.errors import InputError
 from feederflex.scenarios.format.overrides import parse_value
 from feederflex.scenarios.inputs.mistakes import Mistakes, RawTable, blaming, shown, suggestion
 from feederflex.scenarios.inputs.schema import POSITIVE, Range, Schema, Verbatim
+from feederflex.scenarios.model import Scenario
 from feederflex.scenarios.problem import Problem
 
 Params = Mapping[str, object] | Sequence[str]
@@ -123,13 +124,20 @@ _SCHEMA = Schema(
 SETTING_NAMES = tuple(_SCHEMA.keys)
 
 
-def settings_among(arguments: Mapping[str, Any]) -> dict[str, Any]:
+def settings_among(arguments: Mapping[str, Any], scenario: Scenario) -> dict[str, Any]:
     """Those of `run`'s arguments that are settings, by the names that they are stored under."""
     named = {**arguments, "params": arguments["param"]}
     if isinstance(trace := named.get("trace"), str) and trace == "values":
         named |= {"trace": True, "trace_values": True}
+    if named["algorithm"] is None:
+        named["algorithm"] = default_algorithm(scenario)
     named["algorithm"] = algorithm_name(named["algorithm"], named.get("runtime") == "sim")
     return {name: named[name] for name in SETTING_NAMES if name in named}
+
+
+def default_algorithm(scenario: Scenario) -> str:
+    """The paper's method suits the paper's flow. Under any other it is far slower than ADMM."""
+    return "pcpm" if scenario.feeder.power_flow == "linear" else "admm"
 
 
 def algorithm_name(given: object, is_in_this_process: bool = False) -> object:

@@ -6,6 +6,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, get_args, get_type_hints
 
+from feederflex.agents.algorithms.base import Algorithm
+from feederflex.coordinator.settings.deadline import default_deadline_ms
 from feederflex.protocol.faults import Fault, OnLines, Outage, Outages, Packets, Pause, Plan, Window
 from feederflex.scenarios.errors import InputError
 from feederflex.scenarios.format.writer import toml_pairs
@@ -76,6 +78,15 @@ def load_plan(source: PlanSource | None, problem: Problem | None) -> Plan:
         ]
     assert plan
     return replace(plan, faults=tuple(built))
+
+
+def with_default_deadline(
+    plan: Plan, source: PlanSource | None, problem: Problem, method: type[Algorithm]
+) -> Plan:
+    """Give a best-effort plan a deadline that suits its links, unless its source states one."""
+    if source is None or plan.delivery == "reliable" or "deadline_ms" in plan_table(source).values:
+        return plan
+    return replace(plan, deadline_ms=default_deadline_ms(plan, problem, method))
 
 
 def write_plan(plan: Plan, path: Path) -> None:

@@ -30,12 +30,12 @@ from feederflex.coordinator.results.result import Result, read_run
 from feederflex.coordinator.results.summary import check_summary, opening_summary
 from feederflex.coordinator.runtimes.collector import Collector, History
 from feederflex.coordinator.runtimes.interruption import Interruption
-from feederflex.coordinator.runtimes.placement import check_memory, share_out
+from feederflex.coordinator.runtimes.placement import check_memory, default_processes, share_out
 from feederflex.coordinator.runtimes.processes import Cluster
 from feederflex.coordinator.runtimes.sim import Simulation
 from feederflex.coordinator.runtimes.starters import Starter, spawner_for
 from feederflex.coordinator.settings.options import SETTING_NAMES, Settings, check_settings
-from feederflex.coordinator.settings.plans import PlanSource, load_plan
+from feederflex.coordinator.settings.plans import PlanSource, load_plan, with_default_deadline
 from feederflex.coordinator.settings.snapshot import SCENARIO_FILES, Snapshot
 from feederflex.coordinator.settings.warnings import EMPTY_PLAN, warned
 from feederflex.coordinator.solve.accounts import settle_accounts
@@ -70,7 +70,10 @@ def start(
     settings, problem = check_settings(options), build_problem(scenario)
     plan = load_plan(faults, problem)
     settings.check_fits(problem, plan)
+    plan = with_default_deadline(plan, faults, problem, settings.code.method)
     if spawner and not settings.scheduler:
+        processes = settings.processes or default_processes(problem)
+        settings = dataclasses.replace(settings, processes=processes)
         check_memory(problem, settings)
     if live is not False and not (live is True or callable(live)):
         raise InputError(f"--live: must be true, false or a function, not {live!r}")

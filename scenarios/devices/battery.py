@@ -11,7 +11,7 @@ from feederflex.scenarios.arrays import KW_PER_MW, UP, Array
 from feederflex.scenarios.devices.kind import EFFICIENCY, StoreKind
 from feederflex.scenarios.devices.limits import Device
 from feederflex.scenarios.devices.store import LEAST_KEPT, Dynamics
-from feederflex.scenarios.inputs.schema import LATER, NOT_NEGATIVE, Range
+from feederflex.scenarios.inputs.schema import NOT_NEGATIVE, Range
 from feederflex.scenarios.profiles import Profiles
 
 _SHORTEST_HOURS, _LONGEST_HOURS = 0.05, 50.0
@@ -35,9 +35,9 @@ class Battery(StoreKind):
     capacity_kwh: Annotated[float, NOT_NEGATIVE, "the highest charge"]
     min_kwh: Annotated[float, NOT_NEGATIVE, "the lowest charge"] = 0.0
     initial_kwh: Annotated[float | None, NOT_NEGATIVE, "midway if absent"] = None
-    charge_efficiency: Annotated[float, EFFICIENCY, LATER, "the share that is stored"] = 1.0
-    discharge_efficiency: Annotated[float, EFFICIENCY, LATER, "the share that comes out"] = 1.0
-    self_discharge_per_hour: Annotated[float, _LEAK, LATER, "a share of the charge"] = 0.0
+    charge_efficiency: Annotated[float, EFFICIENCY, "the share that is stored"] = 1.0
+    discharge_efficiency: Annotated[float, EFFICIENCY, "the share that comes out"] = 1.0
+    self_discharge_per_hour: Annotated[float, _LEAK, "a share of the charge"] = 0.0
     final_min_kwh: Annotated[float | None, NOT_NEGATIVE, "after the last slot"] = None
     final_max_kwh: Annotated[float | None, NOT_NEGATIVE, "likewise"] = None
 

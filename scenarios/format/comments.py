@@ -3,8 +3,8 @@
 from feederflex.scenarios.format.keys import ITEMS
 
 AC_HINT = (
-    "The power flow is linear and lossless. For losses, exact voltages and line ratings, add "
-    "--set feeder.power_flow=ac."
+    "This scenario asks for the paper's linear flow, which has no losses or line ratings. For a "
+    'band that holds on the real feeder, set power_flow = "ac" in [feeder].'
 )
 _PROSE = {
     "format": """\
@@ -21,17 +21,16 @@ file whose columns are its keys, as in loads = "loads.csv". Keys in (brackets) a
     "objective": 'To value some slots above others, add weights = "the name of a profile".',
     "utility": 'How a slot\'s width is valued: "log" or "quadratic"; or "reserve" for products.',
     "products": """\
-What utility = "reserve" sells. With baseline = "uncontrolled" here, capacities are measured from
-the uncontrolled power, and under any utility the band must contain that.""",
+What utility = "reserve" sells. Capacities are measured from the uncontrolled power.
+With baseline = "chosen" here, they are measured from a schedule that the run chooses.""",
+    "loss_weight": "How much line losses count against width, under AC flow.",
     "ordering": """\
 The upper trajectory lies above the lower in active and reactive power ("all"),
 or in active power only ("active").""",
     "buses": "Buses whose limits differ from the feeder's.",
-    "substation": """\
-Here, power_flow = "ac" gives losses, exact voltages and line ratings; "linear" if absent.
-Then loss_weight in [objective] says how much losses count against width; 0.1 if absent.
-
-The bus that joins the transmission grid.""",
+    "substation": "The bus that joins the transmission grid.",
+    "power_flow": '"ac" has losses, exact voltages and line ratings. "linear" is the paper\'s.',
+    "rating_basis": 'What a line\'s rating limits: its "current", or its apparent "power".',
     "base_kv": "Line to line. Every impedance is referred to this voltage.",
     "v_substation_pu": "The substation's fixed voltage, then the limits at every other bus.",
     "lines": "The lines form one tree, in any order and either direction. Naming a bus creates it.",

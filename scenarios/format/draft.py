@@ -30,6 +30,7 @@ class Draft:
     broken: set[str] = field(default_factory=set)
     is_stored: bool = False  # with a result, so its times are not judged again
     is_actual: bool = False  # what came to pass, in which a device may well miss a limit
+    version: int | None = None  # of the format, if it was read from a file
 
     @classmethod
     def empty(cls, source: str) -> "Draft":

@@ -8,6 +8,7 @@ from typing import Any
 from feederflex.scenarios.errors import InputError
 from feederflex.scenarios.format.draft import Draft, name_in
 from feederflex.scenarios.format.keys import HEADING, ITEMS, NOUNS, SECTION_OF
+from feederflex.scenarios.format.upgrades import FORMAT
 from feederflex.scenarios.inputs.caps import MAX_NESTING
 from feederflex.scenarios.inputs.mistakes import Mistakes, RawTable, shown, suggestion
 from feederflex.scenarios.inputs.schema import check_format
@@ -52,6 +53,16 @@ def apply_overrides(draft: Draft, overrides: Overrides, mistakes: Mistakes) -> N
         _apply(draft, key, value, source, mistakes)
 
 
+def under_ac_flow(overrides: Overrides | None) -> Overrides:
+    """Return overrides that ask for AC flow, unless the given ones name a flow themselves."""
+    key = "feeder.power_flow"
+    if overrides is None or isinstance(overrides, Mapping):
+        return {key: "ac", **(overrides or {})}
+    if isinstance(overrides, str):
+        return [f"{key}=ac", overrides]
+    return [f"{key}=ac", *overrides] if isinstance(overrides, list | tuple) else overrides
+
+
 def assignments(overrides: Overrides) -> list[tuple[str, list[str], object]]:
     """Each override as it was given, the parts of its key, and its value."""
     if isinstance(overrides, Mapping):
@@ -85,7 +96,7 @@ def _apply(draft: Draft, parts: list[str], value: Any, source: str, mistakes: Mi
         case ["extends"]:
             mistakes.add(option, "extends", "belongs in a file; name that scenario instead")
         case ["format"]:
-            check_format(RawTable({"format": value}, source))
+            check_format(RawTable({"format": value}, source), FORMAT)
         case [key]:
             if key in KINDS:
                 draft.lists[key] = []

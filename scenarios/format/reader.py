@@ -11,6 +11,7 @@ from feederflex.scenarios.format.actual import aligned, corrected
 from feederflex.scenarios.format.draft import Draft, path_from
 from feederflex.scenarios.format.overrides import Overrides, apply_overrides
 from feederflex.scenarios.format.synthetic import PREFIX, synthetic
+from feederflex.scenarios.format.upgrades import FORMAT, upgrade
 from feederflex.scenarios.format.validation import validated
 from feederflex.scenarios.inputs.bulk import without_collecting
 from feederflex.scenarios.inputs.caps import MAX_NESTING
@@ -36,6 +37,11 @@ def load(scenario: Source = "ieee37", set: Overrides | None = None) -> Scenario:
     `set` holds overrides, as `["feeder.v_max_pu=1.01"]` or `{"feeder.v_max_pu": 1.01}`.
     Any fault raises an InputError that names the file, the item and the field.
     """
+    return load_as_of(FORMAT, scenario, set)
+
+
+def load_as_of(version: int, scenario: Source, overrides: Overrides | None) -> Scenario:
+    """Load a scenario with the defaults of one version of the format."""
     with without_collecting(), Mistakes() as mistakes:
         if isinstance(scenario, Scenario):
             draft = Draft.of(scenario)
@@ -44,7 +50,8 @@ def load(scenario: Source = "ieee37", set: Overrides | None = None) -> Scenario:
         else:
             as_path(scenario, "scenario", "a name, a path, a dict or a Scenario")
             draft = _read_draft(os.fspath(scenario), mistakes)
-        apply_overrides(draft, () if set is None else set, mistakes)
+        apply_overrides(draft, () if overrides is None else overrides, mistakes)
+        upgrade(draft, version)
         loaded = validated(draft, mistakes)
     assert loaded is not None  # or there would have been a fault
     return loaded
@@ -53,7 +60,7 @@ def load(scenario: Source = "ieee37", set: Overrides | None = None) -> Scenario:
 def load_stored(path: Path) -> Scenario:
     """The scenario kept with a result. It opens even if its times would now be refused."""
     with without_collecting(), Mistakes() as mistakes:
-        loaded = validated(replace(_read_draft(str(path), mistakes), is_stored=True), mistakes)
+        loaded = validated(_stored_draft(path, mistakes), mistakes)
     assert loaded is not None
     return loaded
 
@@ -62,12 +69,18 @@ def load_actual(forecast: Scenario, path: Path, is_stored: bool = False) -> Scen
     """What came to pass: a table of the profiles that differ, or a scenario with the same parts."""
     with without_collecting(), Mistakes() as mistakes:
         if path.suffix.lower() == ".toml":
-            draft = _read_draft(str(path), mistakes)
+            draft = _stored_draft(path, mistakes) if is_stored else _read_draft(str(path), mistakes)
         else:
             draft = Draft.of(replace(forecast, profiles=corrected(forecast, path, mistakes)))
         loaded = validated(replace(draft, is_stored=is_stored, is_actual=True), mistakes)
     assert loaded is not None
     return aligned(loaded, forecast, path)
+
+
+def _stored_draft(path: Path, mistakes: Mistakes) -> Draft:
+    draft = _read_draft(str(path), mistakes)
+    upgrade(draft, draft.version or FORMAT)
+    return replace(draft, is_stored=True)
 
 
 def _locate(name: str, path: Path) -> Path | Scenario:
@@ -94,7 +107,7 @@ def _locate(name: str, path: Path) -> Path | Scenario:
 
 def _draft_of_dict(values: Mapping[str, Any], mistakes: Mistakes) -> Draft:
     layer = RawTable({"name": "scenario", **values}, "scenario")
-    check_format(layer)
+    check_format(layer, FORMAT)
     base = layer.values.pop("extends", None)
     draft = Draft.empty(layer.source) if base is None else Draft.of(load(base))
     draft.overlay(layer, Path(), mistakes)
@@ -104,12 +117,13 @@ def _draft_of_dict(values: Mapping[str, Any], mistakes: Mistakes) -> Draft:
 def _read_draft(name: str, mistakes: Mistakes) -> Draft:
     """Lay each file over the one that it extends."""
     layers: dict[Path, tuple[Path, RawTable]] = {}
+    versions: list[int] = []
     top = base = _locate(name, Path(name))
     while isinstance(base, Path):
         if base.suffix.lower() in _TO_IMPORT:
             raise InputError(f"{base}: is not a scenario; `feederflex import` makes one from it")
         path, layer = base, RawTable(read_toml(base), str(base))
-        check_format(layer)
+        versions.append(check_format(layer, FORMAT))
         layers[path.resolve()] = path, layer
         if path is top:  # a scenario does not take the name of the one that it extends
             layer.values.setdefault("name", path.stem)
@@ -127,4 +141,5 @@ def _read_draft(name: str, mistakes: Mistakes) -> Draft:
     draft = Draft.of(base) if isinstance(base, Scenario) else Draft.empty(str(top))
     for path, layer in reversed(layers.values()):
         draft.overlay(layer, path.parent, mistakes)
+    draft.version = versions[0] if versions else None
     return draft

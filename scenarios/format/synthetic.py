@@ -81,7 +81,7 @@ def synthetic(name: str, profiles: Profiles) -> Scenario:
         r, x = length / served[bus] ** 0.5, 0.5 * length / served[bus] ** 0.3
         lines.append(Line(str(parent), str(bus), r, x))
 
-    feeder = Feeder("0", BASE_KV, tuple(lines), V_SUBSTATION_PU)
+    feeder = Feeder("0", BASE_KV, tuple(lines), V_SUBSTATION_PU, power_flow="linear")
     slot_minutes = 24 * 60 / profiles.slots
     scenario = Scenario(name, slot_minutes, profiles, feeder, loads, (), pv, batteries)
     return _with_enough_pv(_with_enough_impedance(scenario))

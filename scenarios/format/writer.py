@@ -6,6 +6,7 @@ from pathlib import Path
 
 from feederflex.scenarios.format.keys import FEEDER, ITEMS, OBJECTIVE
 from feederflex.scenarios.format.profile_table import SLOT
+from feederflex.scenarios.format.upgrades import FORMAT
 from feederflex.scenarios.inputs.tables import TIME, write_table
 from feederflex.scenarios.inputs.toml import write_toml
 from feederflex.scenarios.model import KINDS, Scenario
@@ -48,7 +49,7 @@ def _blocks(scenario: Scenario, comments: Mapping[str, str], table: str) -> list
         return [line for key in values for line in (*above(key), *toml_pairs({key: values[key]}))]
 
     heading = {
-        "format": 1,
+        "format": FORMAT,
         "name": scenario.name,
         "slot_minutes": scenario.slot_minutes,
         "profiles": table,

@@ -32,9 +32,6 @@ T = TypeVar("T")
 Verbatim = NewType("Verbatim", str)
 
 Moment = int | str  # a slot's number, or a time
-# Marks a key that format 1 gained later. It is written only when it is used, so that a scenario
-# without it is stored as it always was.
-LATER = object()
 
 # Beyond any feeder in any of our units, yet products of a few such numbers stay finite.
 LARGEST = 1e9
@@ -101,17 +98,19 @@ def as_path(value: object, name: str, forms: str = "a path") -> Path:
     return Path(value)
 
 
-def check_format(table: RawTable, supported: int = 1) -> None:
-    """Take the optional `format` key out of a file's top table, and refuse any other format."""
-    version = table.values.pop("format", supported)
-    if isinstance(version, bool) or version != supported:
-        is_newer = isinstance(version, int) and version > supported
+def check_format(table: RawTable, newest: int = 1) -> int:
+    """Take the optional `format` key out of a file's top table, and return that version."""
+    version = table.values.pop("format", newest)
+    known = range(1, newest + 1)
+    if isinstance(version, bool) or version not in known:
+        is_newer = isinstance(version, int) and version > newest
         problem = (
-            f"{shown(version)} is newer than this feederflex, which reads {supported}; upgrade it"
+            f"{shown(version)} is newer than this feederflex, which reads {newest}; upgrade it"
             if is_newer
-            else f"must be {supported}, not {shown(version)}"
+            else f"must be {' or '.join(map(str, known))}, not {shown(version)}"
         )
         raise InputError(f"{table.source_of('format')}: format: {problem}")
+    return int(version)
 
 
 class Schema(Generic[T]):
@@ -150,7 +149,6 @@ class Schema(Generic[T]):
                 self.required.append(key)
             if kind in (int, float):
                 self.numeric.append(key)
-        self._later = [key for key, notes in self.notes.items() if LATER in notes]
 
     @property
     def keys(self) -> Collection[str]:
@@ -196,8 +194,7 @@ class Schema(Generic[T]):
     def values_of(self, instance: T) -> dict[str, Any]:
         """The values from which `build` would make this instance."""
         values = {key: getattr(instance, name) for key, (name, _) in self._fields.items()}
-        unused = [key for key in self._later if values[key] == self.default(key)]
-        return {k: value for k, value in values.items() if value is not None and k not in unused}
+        return {key: value for key, value in values.items() if value is not None}
 
 
 def _without_none(kind: Any) -> Any:

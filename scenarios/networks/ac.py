@@ -31,6 +31,22 @@ def lost_power(line: Branch, current: Array) -> Array:
     return np.multiply.outer([line.r, line.x], current)
 
 
+def rated_loss(line: Branch, current: Array) -> Array:
+    """Return what is lost between the ends at which a rating applies: [P or Q, ...].
+
+    A limit on power applies at both ends. One current flows through both, so the far end will do.
+    """
+    lost = lost_power(line, current)
+    return lost if line.rating_basis == "power" else np.zeros_like(lost)
+
+
+def loading(line: Branch, leaving: Array, current: Array, voltage: Array) -> Array:
+    """Return what the line's rating limits, from the far bus's export and squared voltage."""
+    busier = np.maximum(np.hypot(*leaving), np.hypot(*(leaving - rated_loss(line, current))))
+    found: Array = busier / line.power_per_rating(voltage)
+    return found
+
+
 def sag(line: Branch, current: Array) -> Array:
     """By how much the far voltage falls short of (1c) for the same export."""
     return (line.r**2 + line.x**2) * current
@@ -86,5 +102,7 @@ class AcNetwork(Network):
         leaving = voltage * current.conj()
         impedances = np.array([0, *(impedance for *_, impedance in lines)])
         arriving = leaving - impedances[:, None] * np.abs(current) ** 2
-        ends = (np.stack([s.real, s.imag], 1).reshape(injected.shape) for s in (leaving, arriving))
-        return Flow((np.abs(voltage) ** 2).reshape(injected[:, P].shape), *ends)
+        far, near = (
+            np.stack([s.real, s.imag], 1).reshape(injected.shape) for s in (leaving, arriving)
+        )
+        return Flow((np.abs(voltage) ** 2).reshape(injected[:, P].shape), far, near, self.lines)

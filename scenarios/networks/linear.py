@@ -13,4 +13,4 @@ class LinearNetwork(Network):
             leaving[parent] += leaving[row]
         for row, parent, line in self.lines:
             voltage[row] = line.far_voltage(voltage[parent], leaving[row])
-        return Flow(voltage, leaving, leaving)
+        return Flow(voltage, leaving, leaving, self.lines)

@@ -4,10 +4,16 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 
 from feederflex.scenarios.arrays import Array, P, Q
+
+# What a rating limits: the current, stated as the apparent power that it carries at nominal
+# voltage, or the apparent power itself.
+RatingBasis = Literal["current", "power"]
+_LEAST_RATED_VOLTAGE = 0.01  # squared, to divide by
 
 
 @dataclass(frozen=True)
@@ -20,6 +26,7 @@ class Branch:
     x: float
     gain: float = 1.0  # the square of its tap
     rating: float | None = None  # under AC flow alone
+    rating_basis: RatingBasis = "power"
 
     @cached_property
     def slopes(self) -> tuple[float, float]:
@@ -33,6 +40,15 @@ class Branch:
     def far_voltage(self, near: Array, injected: Array) -> Array:
         return self.gain * near + self.rise(injected)
 
+    def power_per_rating(self, far_voltage: Array) -> Array:
+        """Return the apparent power that each unit of rating allows, at a squared voltage.
+
+        A tap above 1 makes the current at the near end the larger one.
+        """
+        if self.rating_basis == "power":
+            return np.ones_like(far_voltage)
+        return np.sqrt(np.maximum(far_voltage, _LEAST_RATED_VOLTAGE) / max(self.gain, 1.0))
+
 
 @dataclass(frozen=True, eq=False)
 class Flow:
@@ -44,6 +60,7 @@ class Flow:
     voltage: Array  # squared
     leaving: Array  # the bus, into its line
     arriving: Array  # at the line's other end; for the substation, the same as `leaving`
+    lines: Sequence[tuple[int, int, Branch]]
 
     @cached_property
     def voltage_pu(self) -> Array:
@@ -63,10 +80,13 @@ class Flow:
 
     @property
     def loading(self) -> Array:
-        """The apparent power at each line's busier end."""
-        return np.maximum(
-            *(np.hypot(end[:, P], end[:, Q]) for end in (self.leaving, self.arriving))
-        )
+        """What each line's rating limits, at its busier end."""
+        far, near = (np.hypot(end[:, P], end[:, Q]) for end in (self.leaving, self.arriving))
+        loading = np.maximum(far, near)
+        for row, _, line in self.lines:
+            if line.rating_basis == "current":
+                loading[row] = far[row] / line.power_per_rating(self.voltage[row])
+        return loading
 
 
 class Network(ABC):

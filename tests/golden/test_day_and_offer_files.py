@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import feederflex
-from tests.golden.test_stored_files import assert_optimal
+from tests.golden.test_stored_files import UPGRADE_STEP, assert_optimal
 
 GOLDEN = Path(__file__).parent / "days-and-offers"
 VILLAGE = GOLDEN.parent / "format-1/scenarios/by-hand/village.toml"
@@ -51,7 +51,9 @@ def test_offers_open_whole_and_can_be_activated():
 
 
 def test_a_scenario_with_products_means_what_it_meant():
-    assert_sells_as_stored(feederflex.central(GOLDEN / "market.toml", values=True))
+    assert_sells_as_stored(
+        feederflex.central(GOLDEN / "market.toml", set=UPGRADE_STEP, values=True)
+    )
 
 
 @pytest.mark.slow

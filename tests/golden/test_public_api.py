@@ -28,6 +28,12 @@ NEIGHBOURS = ("send_up", "send_down", "from_parent", "from_children")
 SCENARIO_PARTS = ("profiles", "feeder", "objective", "loads", "capacitors", "pv", "batteries")
 # What `agent` returns for a bus takes a deployment to get, so test_stored_files.py checks that.
 RETURN_OBJECTS = ("check", "experiment", "import_feeder", "reproduce", "verify", "water_level")
+# Their default now depends on the scenario, as CHANGELOG.md says.
+NEW_DEFAULTS = (
+    *(f"{name}(algorithm)" for name in ("run", "operate", "deploy")),
+    *(f"feederflex {name} --algorithm" for name in ("run", "operate", "deploy")),
+    *("new(from_)", "feederflex new --from"),
+)
 
 witnessed = {}
 
@@ -178,7 +184,7 @@ def test_nothing_that_was_released_is_removed_or_changed(tmp_path):
         f"{pin.name}: {key}: was {fact!r}, is {now.get(key, 'gone')!r}"
         for pin in pins
         for key, fact in json.loads(pin.read_text()).items()
-        if now.get(key) != fact
+        if now.get(key) != fact and key not in NEW_DEFAULTS
     ]
     assert not broken, "\n".join(broken)
 

@@ -19,6 +19,7 @@ GOLDEN = Path(__file__).parent / "format-1"
 COMMAND = [sys.executable, "-m", "feederflex"]
 TIMEOUT_S = 60
 BUSES = ("grid", "school", "farm", "7")
+UPGRADE_STEP = "feeder.power_flow=linear"  # as CHANGELOG.md gives it for a user's own scenario
 OPTIMUM_KW = 58.538199  # of runs/central
 # The iteration of each interrupted run's checkpoints.
 SAVED_AT = {
@@ -71,7 +72,7 @@ def contents(folder):
 
 @pytest.mark.parametrize("file", ["by-hand/village.toml", "new/scenario.toml"])
 def test_a_scenario_means_what_it_meant(file):
-    checked = feederflex.check(f"scenarios/{file}")
+    checked = feederflex.check(f"scenarios/{file}", set=UPGRADE_STEP)
     scenario = checked.scenario
     assert ["linear flow ignores" in warning for warning in checked.warnings] == [True]
     ids = ["dairy", "classes", "houses", "bank", "barn", "store", "depot"]
@@ -88,7 +89,7 @@ def test_a_scenario_means_what_it_meant(file):
 
 def test_a_plan_with_every_kind_of_fault_means_what_it_meant():
     plan = Path("plans/every-fault.toml")
-    village = "scenarios/by-hand/village.toml"
+    village = feederflex.load("scenarios/by-hand/village.toml", UPGRADE_STEP)
     result = feederflex.run(village, algorithm="admm", runtime="sim", faults=plan, seed=1, out="x")
     assert_optimal(result)
 

@@ -28,7 +28,12 @@ def hamlet(form="rows", **changes):
     devices = {
         kind: FORMS[form]([dataclasses.asdict(d) for d in getattr(HAMLET, kind)]) for kind in kinds
     }
-    feeder = {"substation": "grid", "base_kv": np.float64(0.4), "lines": LINES}
+    feeder = {
+        "substation": "grid",
+        "base_kv": np.float64(0.4),
+        "lines": LINES,
+        "power_flow": "linear",
+    }
     profiles = {"time": HAMLET.profiles.time, **HAMLET.profiles.columns}
     return (
         {"name": "hamlet", "slot_minutes": 360, "profiles": profiles, "feeder": feeder}

@@ -54,7 +54,13 @@ def random_feeder(
         name=f"random-{seed}",
         slot_minutes=24 * 60 / slots,
         profiles=_profiles(rng, slots),
-        feeder=Feeder(SUBSTATION, base_kv, _lines(rng, names, tight), _pick(rng, 1.0, 1.0, 1.02)),
+        feeder=Feeder(
+            SUBSTATION,
+            base_kv,
+            _lines(rng, names, tight),
+            _pick(rng, 1.0, 1.0, 1.02),
+            power_flow="linear",
+        ),
         objective=Objective(utility, _pick(rng, None, None, "price"), ordering),
     )
     pv_kva = total_kw * rng.uniform(*(1.5, 2.5) if tight else (0.4, 1.2))

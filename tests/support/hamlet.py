@@ -31,6 +31,7 @@ HAMLET = Scenario(
             Line("green", "farm", 0.04, 0.02),
             Line("barn", "farm", 0.05, 0.02),
         ),
+        power_flow="linear",
     ),
     loads=(
         Load("houses", "green", 120, 30, "homes"),

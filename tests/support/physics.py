@@ -83,7 +83,7 @@ def level_excess(scenario, ids, p_kw):
 
 
 def power_flow(scenario, ids, p_kw, q_kvar):
-    """The meter, each bus's voltage and each line's kVA, by case. Each case is an island."""
+    """The meter, each bus's voltage and each line's loading, by case. Each case is an island."""
     import pandapower as pp
 
     feeder, kv, cases = scenario.feeder, scenario.feeder.base_kv, p_kw[0].size
@@ -121,6 +121,8 @@ def power_flow(scenario, ids, p_kw, q_kvar):
             (net.res_line, ("from", "to")) if line.ratio == 1 else (net.res_trafo, ("hv", "lv"))
         )
         flows = [np.hypot(table[f"p_{end}_mw"], table[f"q_{end}_mvar"])[index] for end in ends]
+        if feeder.rating_basis == "current":
+            flows = [np.sqrt(3) * kv * table[f"i_{end}_ka"][index] for end in ends]
         return line, 1e3 * np.max(flows, axis=0)
 
     voltages = {name: net.res_bus.vm_pu.to_numpy()[row] for name, row in rows.items()}

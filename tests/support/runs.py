@@ -86,7 +86,12 @@ def on_tree(parents, slots=2, **limits):
         name="tree",
         slot_minutes=60,
         profiles=Profiles(slots, {}),
-        feeder=Feeder("0", 4.16, tuple(Line(a, b, 0.2, 0.2) for b, a in parents.items()), **limits),
+        feeder=Feeder(
+            "0",
+            4.16,
+            tuple(Line(a, b, 0.2, 0.2) for b, a in parents.items()),
+            **{"power_flow": "linear"} | limits,
+        ),
         loads=tuple(Load(f"load{bus}", bus, 100.0, 30.0, min_fraction=0.5) for bus in parents),
         batteries=tuple(Battery(f"battery{bus}", bus, 50.0, 100.0 * int(bus)) for bus in parents),
     )

@@ -23,6 +23,7 @@ batteries = [{ id = "store", bus = "mill", rating_kva = 5, capacity_kwh = 8 }]
 [feeder]
 substation = "grid"
 base_kv = 0.4
+power_flow = "linear"
 lines = [
   { from = "grid", to = "farm", r_ohm = 0.1, x_ohm = 0.05 },
   { from = "mill", to = "farm", r_ohm = 0.2, x_ohm = 0.06 },

@@ -48,6 +48,7 @@ VILLAGE = Scenario(
         v_substation_pu=1.01,
         v_min_pu=0.96,
         v_max_pu=1.025,
+        power_flow="linear",
     ),
     loads=(
         Load("houses", "square", 50, 15, "homes"),

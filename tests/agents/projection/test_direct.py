@@ -49,7 +49,13 @@ each_ordering = pytest.mark.parametrize("order_q", [True, False], ids=["all", "a
 
 def device_of(item):
     kind = {Load: "loads", Pv: "pv", Battery: "batteries"}[type(item)]
-    scenario = Scenario("one", 60, Profiles(SLOTS, PROFILES), Feeder("a", 1, ()), **{kind: (item,)})
+    scenario = Scenario(
+        "one",
+        60,
+        Profiles(SLOTS, PROFILES),
+        Feeder("a", 1, (), power_flow="linear"),
+        **{kind: (item,)},
+    )
     return build_problem(scenario).devices[0]
 
 

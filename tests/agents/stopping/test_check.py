@@ -25,7 +25,9 @@ LOAD = Load("flexible", "2", 100.0, min_fraction=0.5)
 
 def sites(lowest_squared, ratio, loads):
     lines = Line("0", "1", 0.1, 0.2), Line("1", "2", 0.1, 0.2, ratio)
-    feeder = Feeder("0", 1.0, lines, v_min_pu=sqrt(lowest_squared), v_max_pu=1.2)
+    feeder = Feeder(
+        "0", 1.0, lines, v_min_pu=sqrt(lowest_squared), v_max_pu=1.2, power_flow="linear"
+    )
     problem = build_problem(Scenario("chain", 60, Profiles(1, {}), feeder, loads=loads))
     mails = {name: Mail("012", None) for name in "012"}
     running = {

@@ -217,7 +217,12 @@ def test_ac_files_hold_the_metered_band(runs, folder):
 
 def single_load(tmp_path, p_kw, rating_kva=None, **limits):
     """Through 1 Ω at 1 kV."""
-    feeder = Feeder("a", 1.0, (Line("b", "a", 1.0, 0.0, rating_kva=rating_kva),), **limits)
+    feeder = Feeder(
+        "a",
+        1.0,
+        (Line("b", "a", 1.0, 0.0, rating_kva=rating_kva),),
+        **{"power_flow": "linear"} | limits,
+    )
     load = Load("x", "b", p_kw, min_fraction=0.5)
     return feederflex.central(Scenario("one", 60, Profiles(1, {}), feeder, (load,)), out=tmp_path)
 

@@ -37,10 +37,10 @@ def test_ac_figures_are_those_of_the_nodal_equations(path):
     main_kw = 1000 * (abs(spur_kva + 6 + 2j) / 1000 / farm) ** 2 * (1 / main).real
     assert checked.p_baseline_kw[1] == pytest.approx(-6 - spur_kva.real - main_kw)
     fullest = {"id": "spur", "from": "mill", "to": "farm", "rating_kva": 6.5, "slot": 1}
-    fullest["kva"] = round(abs(spur_kva), 3)
+    fullest["kva"] = round(7 / mill, 3)  # its current, as kVA at nominal voltage
     assert checked.summary["ratings"] == {"count": 2, "overloaded": 1, "fullest": fullest}
     (warning,) = checked.warnings
-    assert f"line 'spur': the uncontrolled flow reaches {abs(spur_kva) / 6.5:.1%}" in warning
+    assert f"line 'spur': the uncontrolled flow reaches {7 / mill / 6.5:.1%}" in warning
     for words in (
         "by the exact AC power flow",
         "of 6.5 kVA on line spur",
@@ -85,7 +85,10 @@ def test_each_bus_is_held_to_its_own_limits(path, tmp_path, flow):
 @pytest.mark.parametrize(
     ("overrides", "expected"),
     [
-        ("feeder.lines.main.rating_kva=50", "1 line has a rating, which linear flow ignores"),
+        (
+            "feeder.power_flow=linear feeder.lines.main.rating_kva=50",
+            "1 line has a rating, which linear flow ignores",
+        ),
         (f"{AC} feeder.lines.main.rating_kva=0.05", "is that in MVA"),
         (f"{AC} feeder.lines.rating_kva=50000", "is it in VA?"),
         ("evs.required_kwh=0.8", "not shares of the capacity"),
@@ -106,8 +109,8 @@ def test_a_likely_mistake_is_one_warning(path, overrides, expected):
 
 
 @pytest.mark.slow
-def test_new_offers_ac_flow_and_writes_it_when_asked(tmp_path):
-    assert f"--set {AC}" in feederflex_command("new", tmp_path / "a").stdout
-    assert AC not in feederflex_command("new", tmp_path / "b", "--set", AC).stdout
+def test_new_writes_ac_flow_unless_it_copies_a_linear_scenario(tmp_path):
+    assert "linear flow" in feederflex_command("new", tmp_path / "a", "--from", "ieee37").stdout
+    assert "linear flow" not in feederflex_command("new", tmp_path / "b").stdout
     written = [(tmp_path / name / "scenario.toml").read_text() for name in "ab"]
     assert ['\npower_flow = "ac"\n' in text for text in written] == [False, True]

@@ -1,3 +1,4 @@
+import dataclasses
 import json
 import shutil
 from pathlib import Path
@@ -9,7 +10,7 @@ from feederflex import InputError
 from feederflex.coordinator.experiments import files
 from feederflex.coordinator.experiments.combinations import check_design
 from feederflex.coordinator.experiments.files import read_design
-from feederflex.coordinator.experiments.folder import ExperimentFolder
+from feederflex.coordinator.experiments.folder import ExperimentFolder, format_in
 from tests.coordinator.experiments.conftest import SIM
 from tests.golden.test_stored_files import GOLDEN
 
@@ -20,7 +21,9 @@ SUMMARY = json.dumps({"format": 1, "status": "converged", "runtime": "sim"})
 
 
 def folder_for(path):
-    return ExperimentFolder(path.parent / "out", check_design(read_design(path)))
+    out = path.parent / "out"
+    design = dataclasses.replace(read_design(path), folder_format=format_in(out))
+    return ExperimentFolder(out, check_design(design))
 
 
 def claim(path, force=False):
@@ -96,7 +99,7 @@ def test_even_force_spares_a_folder_that_is_not_an_experiments(study, tmp_path, 
 
 def test_a_newer_folder_is_refused(study):
     manifest = begin(study(TEXT)) / "experiment.json"
-    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format": 2}))
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format": 3}))
     with pytest.raises(InputError, match="newer"):
         begin(study(TEXT), force=True)
 

@@ -30,7 +30,7 @@ def test_a_case_counted_line_by_line():
         "counted",
         60,
         Profiles(3, {"sun": np.array([0.2, 1.0, 0.5])}),
-        Feeder("0", 4.16, lines),
+        Feeder("0", 4.16, lines, power_flow="linear"),
         loads=(Load("fixed", "1", 10.0), Load("flexible", "3", 10.0, min_fraction=0.5)),
         capacitors=(Capacitor("bank", "3", 5.0),),
         pv=(Pv("roof", "2", 10.0, "sun"),),

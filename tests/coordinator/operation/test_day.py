@@ -46,7 +46,7 @@ def test_a_new_plan_is_the_optimum_from_the_measured_charges(algorithm):
         ),
         batteries=tuple(replace(b, initial_kwh=charges[b.id]) for b in HAMLET.batteries),
     )
-    best = feederflex.central(rest, out="rest")
+    best = feederflex.central(rest, set="feeder.power_flow=ac", out="rest")
     assert list(result.plans["outcome"]) == ["adopted"] * 2
     assert result.plans["geomean_width_kw"][1] == pytest.approx(best.geomean_width_kw, rel=1e-3)
     width = result.operation["p_up_kw"] - result.operation["p_low_kw"]
@@ -138,7 +138,8 @@ def test_a_plan_that_reaches_only_some_agents_breaks_no_device_limit():
 
 def test_a_plug_in_with_no_warm_start_operates():
     algorithm = f"{ROOT}/examples/price_signals.py:PriceSignals"
-    result = operated(HAMLET, algorithm=algorithm, requests="middle", replan_every=2)
+    linear = "feeder.power_flow=linear"
+    result = operated(HAMLET, set=linear, algorithm=algorithm, requests="middle", replan_every=2)
     assert list(result.plans["outcome"]) == ["adopted"] * 2
     assert result.operation["missed_kw"].max() <= 0.1
 

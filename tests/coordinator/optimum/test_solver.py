@@ -22,7 +22,7 @@ pytestmark = pytest.mark.filterwarnings("error")
 
 ACCURACY_KW = 0.01
 ACCURACY_PU = 1e-4
-ONE_BUS = Feeder("head", 1.0, ())
+ONE_BUS = Feeder("head", 1.0, (), power_flow="linear")
 UTILITIES = ["log", "quadratic"]
 
 
@@ -35,7 +35,7 @@ def small(feeder: Feeder = ONE_BUS, **parts) -> Scenario:
 
 def two_buses(x_ohm: float = 0.0, ratio: float = 1.0) -> Feeder:
     """Each MW injected at the end raises its squared voltage by 1, and each Mvar by 2·x_ohm."""
-    return Feeder("head", 1.0, (Line("head", "end", 0.5, x_ohm, ratio),))
+    return Feeder("head", 1.0, (Line("head", "end", 0.5, x_ohm, ratio),), power_flow="linear")
 
 
 def changed(scenario: Scenario, part: str, **changes) -> Scenario:

@@ -88,7 +88,12 @@ RUNS = {
     "no-batteries": (replace(ROOMY, batteries=()), {}),
     "no-devices": (
         replace(
-            ROOMY, feeder=Feeder("grid", 0.4, ()), loads=(), capacitors=(), pv=(), batteries=()
+            ROOMY,
+            feeder=Feeder("grid", 0.4, (), power_flow="linear"),
+            loads=(),
+            capacitors=(),
+            pv=(),
+            batteries=(),
         ),
         {},
     ),

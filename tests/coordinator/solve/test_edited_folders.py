@@ -13,7 +13,7 @@ from feederflex.coordinator.runtimes.collector import Collector
 from feederflex.coordinator.settings.differences import without_defaults
 from feederflex.coordinator.settings.options import SETTING_NAMES, check_settings
 from feederflex.coordinator.settings.snapshot import changed_settings
-from tests.golden.test_stored_files import GOLDEN, OPTIMUM_KW, contents, settle
+from tests.golden.test_stored_files import GOLDEN, OPTIMUM_KW, UPGRADE_STEP, contents, settle
 
 VILLAGE = GOLDEN / "scenarios/by-hand/village.toml"
 FARM, SCHOOL = "farm-c8cf701f30.checkpoint", "school-d64debd942.checkpoint"
@@ -45,7 +45,7 @@ def stopped_once(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(Collector, "hear", hear_then_stop)
         with pytest.raises(feederflex.Interrupted):
-            feederflex.run(VILLAGE, out=out, processes=2)
+            feederflex.run(VILLAGE, set=UPGRADE_STEP, out=out, processes=2)
     return out
 
 
@@ -148,7 +148,7 @@ def test_an_edit_to_a_folder_of_the_first_release_gives_the_new_optimum(tmp_path
 
 @pytest.fixture
 def deployed(tmp_path):
-    feederflex.deploy(VILLAGE, out=tmp_path / "site", wait_s=1)
+    feederflex.deploy(VILLAGE, set=UPGRADE_STEP, out=tmp_path / "site", wait_s=1)
     return tmp_path / "site"
 
 

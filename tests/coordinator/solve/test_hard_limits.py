@@ -31,7 +31,7 @@ def lane(utility="log", weights=(1, 1, 1), demand=(0, 0, 0), x_ohm=0.0, **limits
         "lane",
         60,
         Profiles(3, {name: np.array(values, float) for name, values in columns.items()}),
-        Feeder("grid", 0.4, lines, **{"v_substation_pu": 1.05} | limits),
+        Feeder("grid", 0.4, lines, **{"power_flow": "linear"} | {"v_substation_pu": 1.05} | limits),
         loads=(Load("dairy", "farm", 1.0, profile="demand"),),
         pv=(Pv("barn", "farm", 30.0, "sun"),),
         objective=Objective(utility, "worth"),

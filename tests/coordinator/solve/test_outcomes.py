@@ -20,7 +20,7 @@ from tests.support.feeders import random_feeder
 from tests.support.village import VILLAGE, assert_deliverable, with_feeder
 
 DAY = Profiles(4, {"sun": np.array([0, 0.5, 1, 0]), "peak": np.array([0.1, 1, 1, 0.1])})
-PAIR = Scenario("pair", 60, DAY, Feeder("a", 1.0, (Line("a", "b", 0.1, 0.0),)))
+PAIR = Scenario("pair", 60, DAY, Feeder("a", 1.0, (Line("a", "b", 0.1, 0.0),), power_flow="linear"))
 ALONE = with_feeder(PAIR, lines=())
 # At 1 kV and 0.1 Ω, a squared voltage moves by 2e-4 for each kW.
 EXPORT_LIMIT_KW, IMPORT_LIMIT_KW = (1.05**2 - 1) / 2e-4, (1 - 0.95**2) / 2e-4

@@ -18,7 +18,9 @@ SIM = {"runtime": "sim", "algorithm": "admm"}
 def odd(tmp_path):
     """A stray plant whose name is markup, and whose sun is in W/m²."""
     folder = shutil.copytree(VILLAGE.parent, tmp_path / "in")
-    feederflex.central(folder / VILLAGE.name, out=tmp_path / "plain")
+    feederflex.central(
+        folder / VILLAGE.name, set="feeder.power_flow=linear", out=tmp_path / "plain"
+    )
     file, table = tmp_path / "plain/scenario.toml", tmp_path / "plain/profiles.csv"
     head, *rows = table.read_text().splitlines()
     table.write_text("\n".join([f"{head},watts", *(f"{row},800" for row in rows)]))

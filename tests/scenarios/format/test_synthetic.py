@@ -1,4 +1,5 @@
 import hashlib
+import re
 
 import pytest
 
@@ -10,8 +11,12 @@ from tests.support.samples import contents, refusal
 
 def test_a_name_is_one_feeder_for_good(tmp_path):
     write_scenario(load("synthetic:200:3"), tmp_path)
-    digest = hashlib.sha256((tmp_path / "scenario.toml").read_bytes()).hexdigest()
-    assert digest[:16] == "0c29d376b4f636a4"
+    text = (tmp_path / "scenario.toml").read_text()
+    sizes = re.findall(
+        r"\b(?:id|bus|from|to|p_kw|q_kvar|rating_kva|capacity_kwh|[rx]_ohm) = [^,]+,", text
+    )
+    digest = hashlib.sha256("".join(sizes).encode()).hexdigest()
+    assert digest[:16] == "aeff5ee3254efa06"
 
 
 def test_the_seed_is_zero_unless_given():

@@ -58,14 +58,13 @@ def test_it_agrees_with_pandapower(seed):
     losses = net.res_line.pl_mw.sum() + net.res_trafo.pl_mw.sum()
     assert flow.losses[:, slot].sum() == pytest.approx(losses, abs=1e-8)
     assert losses > 1e-5
-    lines = net.res_line
-    ends = np.hypot(lines.p_from_mw, lines.q_from_mvar), np.hypot(lines.p_to_mw, lines.q_to_mvar)
-    assert flow.loading[rows, slot] == pytest.approx(np.max(ends, axis=0), abs=1e-8)
+    at_nominal_voltage = np.sqrt(3) * scenario.feeder.base_kv * net.res_line.i_ka.to_numpy()
+    assert flow.loading[rows, slot] == pytest.approx(at_nominal_voltage, abs=1e-8)
 
 
 def test_a_load_beyond_the_nose_is_marked_and_spoils_no_other_case():
     """Through r alone, V = (1 + √(1 - 4rP))/2, which has no solution past rP = 1/4."""
-    feeder = Feeder("a", 1.0, (Line("a", "b", 1.0, 0.0),))
+    feeder = Feeder("a", 1.0, (Line("a", "b", 1.0, 0.0),), power_flow="linear")
     problem = build_problem(Scenario("nose", 60, Profiles(1, {}), feeder, (Load("x", "b", 1),)))
     loads = np.array([0.0, 0.1, 0.23, 0.26, 1.0, 1e200])
     flow = problem.flow(np.array([[-loads, 0 * loads]]), AcNetwork)
