@@ -8,6 +8,7 @@ from feederflex.scenarios.inputs.stamps import DAY_S, Stamp, UnreadableTime
 from feederflex.scenarios.inputs.tables import Sheet
 from feederflex.scenarios.inputs.time_columns import TimeColumn
 from feederflex.scenarios.inputs.times import read_timeline
+from feederflex.scenarios.inputs.zones import NEEDS_OFFSET, is_on_another_clock
 from feederflex.scenarios.profiles import Profiles
 
 
@@ -52,6 +53,9 @@ def slots_of(
         for starts in read_timeline(labels, slot_minutes).readings
         for stamps in _as_stamped(starts, column, slot_s)
     ]
+    for row, stamp in enumerate(asked[0]):
+        if known and is_on_another_clock(stamp, known[0]):
+            raise sheet.refusal(row, f"{column.name}: {cells[row]!r} {NEEDS_OFFSET}")
     matches = [_matched(rows, slots, slot_s) for rows in asked for slots in known]
     whole = [slots for slots in matches if len(slots) == len(cells)]
     if not whole:
@@ -62,8 +66,13 @@ def slots_of(
         if not column.ends and row == len(cells) - 1 > 0:
             span += "; if the times end their slots, name the column interval_end or hour_ending"
         raise sheet.refusal(row, f"{column.name}: {cells[row]!r} {problem}; there is {span}")
-    # Bare numbers can be hours, minutes or days. Only the first slots make a request.
-    return min(whole, key=max)
+    # Bare numbers can be hours, minutes or days. A reading that gives the first slots is meant.
+    earliest, latest = min(whole, key=max), max(whole, key=max)
+    if earliest != latest and max(earliest) >= len(earliest) and not column.ends:
+        row = next(row for row, slot in enumerate(earliest) if slot != latest[row])
+        either = f"{labels[earliest[row]]} or {labels[latest[row]]}"
+        raise sheet.refusal(row, f"{column.name}: {cells[row]!r} could be {either}; write it so")
+    return earliest
 
 
 def _as_stamped(starts: list[Stamp], column: TimeColumn, slot_s: float) -> list[list[Stamp]]:

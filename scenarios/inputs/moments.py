@@ -8,6 +8,7 @@ from typing import NamedTuple
 from feederflex.scenarios.inputs.schema import Moment
 from feederflex.scenarios.inputs.stamps import DAY_S, HOUR_S, Stamp, meanings
 from feederflex.scenarios.inputs.times import read_timeline, step_between
+from feederflex.scenarios.inputs.zones import NEEDS_OFFSET, is_on_another_clock
 from feederflex.scenarios.profiles import Profiles
 
 ON_THE_GRID = 1e-6  # of a slot
@@ -23,6 +24,7 @@ class _Stretch(NamedTuple):
 
 class _Clock(NamedTuple):
     first: Stamp
+    last: Stamp
     stretches: list[_Stretch]
 
 
@@ -72,7 +74,9 @@ def _clocks(labels: tuple[str, ...], slot_minutes: float) -> list[_Clock]:
     timeline = read_timeline(labels, slot_minutes)
     if timeline.mistakes or labels[0] == "1":  # a count from 1 may start or end the first hour
         return []
-    return [_Clock(row[0], _stretches(row, 60 * slot_minutes)) for row in timeline.readings]
+    return [
+        _Clock(row[0], row[-1], _stretches(row, 60 * slot_minutes)) for row in timeline.readings
+    ]
 
 
 def _stretches(stamps: list[Stamp], slot_s: float) -> list[_Stretch]:
@@ -89,6 +93,8 @@ def _stretches(stamps: list[Stamp], slot_s: float) -> list[_Stretch]:
 def _seconds_until(moment: str, stamp: Stamp, clock: _Clock, after_s: float) -> float:
     if stamp.dated and not clock.first.dated:
         raise ValueError(f"{moment!r} has a date, but the profiles have none; leave it out")
+    if is_on_another_clock(stamp, [clock.first, clock.last]):
+        raise ValueError(f"{moment!r} {NEEDS_OFFSET}")
     stretches = clock.stretches
     if stamp.offset_s is not None:
         if clock.first.offset_s is None:

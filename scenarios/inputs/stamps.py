@@ -41,8 +41,8 @@ _CLOCK = re.compile(
     \ ?(?: (?P<half>[ap])\.?\ ?m\.? | h | uhr )?
     \ ?(?P<utc>z|utc|gmt)?
     (?: (?P<sign>[-+])(?P<zone_h>[01]?\d):?(?P<zone_m>[0-5]\d)? )?
-    (?: \ \(?[a-z]{1,4}[tz]\)? )?  # a zone's initials are not unique, so they are passed over
-    (?: \ ?\[?[a-z]+(?:/[a-z_-]+)+\]? )?  # and so is its name
+    (?: \ \(?(?P<initials>[a-z]{1,4}[tz])\)? )?  # these are not unique, so they give no offset
+    (?: \ ?\[?(?P<zone>[a-z]+(?:/[a-z_-]+)+)\]? )?
     """,
     re.VERBOSE,
 )
@@ -55,6 +55,7 @@ class Stamp(NamedTuple):
     wall_s: float  # as the clock shows it: since 1970 if dated, or else since midnight
     dated: bool = False
     offset_s: int | None = None  # from UTC
+    zone: str = ""  # its name or initials in lower case, if it has those and no offset
 
     @property
     def instant_s(self) -> float:
@@ -180,7 +181,7 @@ def _written(text: str, month_first: bool = False) -> Stamp:
             clock = _clock(start[match.end() :] or "0:00")
             if clock.wall_s > DAY_S:
                 raise ValueError(text)
-            return Stamp(_midnight_s(match, month_first) + clock.wall_s, True, clock.offset_s)
+            return clock._replace(wall_s=_midnight_s(match, month_first) + clock.wall_s, dated=True)
     return _clock(start)
 
 
@@ -210,7 +211,8 @@ def _clock(text: str) -> Stamp:
     if match["sign"]:
         size_s = HOUR_S * int(match["zone_h"]) + 60 * int(match["zone_m"] or 0)
         offset_s = -size_s if match["sign"] == "-" else size_s
-    return Stamp(HOUR_S * hour + 60 * minute + second, False, offset_s)
+    zone = (match["zone"] or match["initials"] or "") if offset_s is None else ""
+    return Stamp(HOUR_S * hour + 60 * minute + second, False, offset_s, zone)
 
 
 def _packed(text: str) -> Stamp:

@@ -34,6 +34,8 @@ _USUAL_MARK = {",": ".", ";": ",", "\t": ".", "|": "."}
 _NAMED_SHEET = re.compile(r"(.+?\.xls[xm])#(.+)", re.IGNORECASE)
 _UNIT = re.compile(r"[(\[][^\d]*[)\]]|[kM]?(W|Wh|VA|var|V)|p\.?u\.?|ohms?|Ω|[-%]", re.IGNORECASE)
 _CLOCK_TIME = re.compile(r"\d:\d\d")
+_WORDS = re.compile(r"[^\W\d].*\s.*[^\W\d]|^[^\W\d][^:]*:")
+_STARTS_WITH_A_TIME = re.compile(r"\d|[^:]*\d:\d\d")
 
 
 @dataclass(frozen=True)
@@ -112,6 +114,8 @@ def read_table(
         lines = delimited.split_lines(path, decoded(path, data))
         header = find_header(path, lines, expected)
     rows = delimited.read_rows(path, lines, header, most_rows)
+    if TIME in expected:
+        rows = _without_legend(rows, len(header.cells))
     _refuse_units(path, rows)
     columns = _columns(path, header, rows, expected)
     if header.delimiter == ",":
@@ -181,6 +185,21 @@ def holds_times(cells: list[str]) -> bool:
     """Most cells, since a spreadsheet may save midnight as a bare date."""
     has_colon = ":" in "".join(cells)
     return has_colon and sum(1 for cell in cells if _CLOCK_TIME.search(cell)) > len(cells) / 2
+
+
+def _without_legend(rows: dict[int, list[str]], width: int) -> dict[int, list[str]]:
+    """A table of slots without the lines of prose that follow it after an empty line."""
+
+    def is_prose(row: list[str]) -> bool:
+        could_be_a_slot = sum(map(bool, row)) >= width and any(map(values_by_mark, row))
+        start = row[0][:100]
+        begins_with_words = _WORDS.search(start) and not _STARTS_WITH_A_TIME.match(start)
+        return bool(begins_with_words) and not could_be_a_slot
+
+    legend = list(itertools.takewhile(lambda line: is_prose(rows[line]), reversed(rows)))
+    if not legend or len(legend) == len(rows) or legend[-1] - 1 in rows:
+        return rows
+    return {line: row for line, row in rows.items() if line < legend[-1]}
 
 
 def _refuse_units(path: Path, rows: dict[int, list[str]]) -> None:

@@ -84,3 +84,13 @@ def test_the_start_of_a_slot_is_a_whole_number():
 def test_a_time_that_cannot_be_placed_is_refused(moment, labels, expected):
     with pytest.raises(ValueError, match=expected):
         slots_until(moment, labels, 60)
+
+
+@pytest.mark.parametrize("zone", ["CEST", "(CEST)", "Europe/Berlin", "[Europe/Berlin]"])
+def test_a_named_zone_is_taken_only_if_the_profiles_keep_its_clock(zone):
+    in_utc = tuple(f"2025-06-10 {hour}:00+00:00" for hour in range(10, 24))
+    for moment in (f"2025-06-10 22:00 {zone}", f"22:00 {zone}"):
+        with pytest.raises(ValueError, match="write its offset from UTC"):
+            slots_until(moment, in_utc, 60)
+        assert slots_until(moment, hours("2025-06-10 12:00", 14, ZONED), 60) == 10
+    assert slots_until(f"2025-06-10 22:00+02:00 {zone}", in_utc, 60) == 10

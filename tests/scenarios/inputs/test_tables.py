@@ -102,3 +102,30 @@ def test_a_damaged_result_is_refused(tmp_path, content):
     (tmp_path / "out.csv").write_bytes(content)
     with pytest.raises(InputError, match=r"out\.csv"):
         read_written_table(tmp_path / "out.csv")
+
+
+LEGEND = """
+P: what the array gives, in W
+G(i): sunlight on the array, in W/m2
+Int: 1 where a gap was filled
+
+
+Weather service, 2001-2025
+"""
+
+
+@pytest.mark.parametrize("columns", [2, 3, 5])
+def test_a_legend_under_a_table_of_slots_is_no_slot(columns, tmp_path):
+    rows = [["time", "P", "G(i)", "T2m", "Int"]]
+    rows += [[f"20230614:{hour:02}10", "1247.0", "166.0", "17.5", "0.0"] for hour in range(24)]
+    table = "".join(",".join(row[:columns]) + "\n" for row in rows)
+    (tmp_path / "p.csv").write_text("Slope: 30 deg.\n" + table + LEGEND)
+    assert read_table(tmp_path / "p.csv", ["time", "P"]).columns["P"] == ["1247.0"] * 24
+
+
+@pytest.mark.parametrize(
+    "last", ["02:00,n/a", "Sat 21 Jun 2025 02:00,", "Grand total,3", "n/a,n/a"]
+)
+def test_a_damaged_last_slot_is_no_legend(last, tmp_path):
+    (tmp_path / "p.csv").write_text(f"time,P\n00:00,1\n01:00,2\n\n{last}\n")
+    assert len(read_table(tmp_path / "p.csv", ["time", "P"]).lines) == 3
