@@ -39,7 +39,7 @@ def timeline(
     events = itertools.chain(
         _names(result, tracks),
         _work(times.get("work", np.empty((0, 3)))),
-        _incidents(result, tracks),
+        _incidents(result),
         _messages(result.folder / TRACE, tracks, times.get("arrivals")),
     )
     with writing(result.folder / TIMELINE, out, force) as (path, file):
@@ -51,14 +51,12 @@ def timeline(
 
 
 def _names(result: Result, tracks: dict[str, int]) -> Iterator[_Event]:
-    troubled = {_bus_of(event) for event in result.events}
     for group, name in ((_AGENTS, result.scenario.name), (_INCIDENTS, "faults")):
         yield {"ph": "M", "name": "process_name", "pid": group, "args": {"name": name}}
     for bus, track in tracks.items():
-        for group in (_AGENTS, _INCIDENTS)[: 1 + (bus in troubled)]:
-            where = {"ph": "M", "pid": group, "tid": track + len(tracks) * (group - _AGENTS)}
-            yield where | {"name": "thread_name", "args": {"name": f"bus {bus}"}}
-            yield where | {"name": "thread_sort_index", "args": {"sort_index": track}}
+        where = {"ph": "M", "pid": _AGENTS, "tid": track}
+        yield where | {"name": "thread_name", "args": {"name": f"bus {bus}"}}
+        yield where | {"name": "thread_sort_index", "args": {"sort_index": track}}
 
 
 def _work(spans: Any) -> Iterator[_Event]:
@@ -68,12 +66,15 @@ def _work(spans: Any) -> Iterator[_Event]:
             yield _slice(int(bus) + 1, "computing", _us(start_s), length_us + _INSTANT_US)
 
 
-def _incidents(result: Result, tracks: dict[str, int]) -> Iterator[_Event]:
-    for event in result.events:
-        track = tracks.get(_bus_of(event), 1) + len(tracks)
-        lasts_us = _us(event.get("lasts_s") or 0.0) or _INSTANT_US
-        found = _slice(track, str(event.get("event")), _us(event.get("seconds", 0.0)), lasts_us)
-        yield found | {"pid": _INCIDENTS, "args": event}
+def _incidents(result: Result) -> Iterator[_Event]:
+    """As async events, since faults overlap and the slices of one track may only nest."""
+    for number, event in enumerate(result.events, start=1):
+        start_us = _us(event.get("seconds", 0.0))
+        end_us = round(start_us + (_us(event.get("lasts_s") or 0.0) or _INSTANT_US), 3)
+        name = f"{event.get('event')}{_place_of(event)}"
+        span = {"name": name, "cat": "fault", "id": number, "pid": _INCIDENTS, "tid": 0}
+        yield span | {"ph": "b", "ts": start_us, "args": event}
+        yield span | {"ph": "e", "ts": end_us}
 
 
 def _messages(path: Path, tracks: dict[str, int], arrivals: Any) -> Iterator[_Event]:
@@ -113,8 +114,10 @@ def _slice(track: int, name: str, start_us: float, length_us: float) -> _Event:
     return {"ph": "X", "name": name, "pid": _AGENTS, "tid": track, **when}
 
 
-def _bus_of(event: _Event) -> str:
-    return str(event["link"][-1] if "link" in event else event.get("bus"))
+def _place_of(event: _Event) -> str:
+    if "link" in event:
+        return f" of link {'-'.join(event['link'])}"
+    return f" at bus {event['bus']}" if event.get("bus") else ""
 
 
 def _us(seconds: float) -> float:

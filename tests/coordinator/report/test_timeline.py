@@ -2,7 +2,7 @@
 
 import json
 import shutil
-from collections import Counter
+from collections import Counter, defaultdict
 
 import pytest
 
@@ -54,8 +54,31 @@ def test_every_arrow_begins_and_ends_on_a_slice(runtime, tmp_path):
         assert {(e["pid"], e["tid"], e["ts"]) for e in (start, end)} <= slices
         assert start["ts"] <= end["ts"]
     names = [event["name"] for event in events]
-    assert "crash" in names
+    assert "crash at bus 2" in names
     assert any(name.endswith("never arrived") for name in names)
+
+
+@pytest.mark.parametrize("more", [[], [{"kind": "compute", "ms": 3}, chance("drop", 0.2)]])
+def test_faults_may_overlap_and_the_slices_of_a_track_only_nest(more, tmp_path):
+    faults = [
+        {"kind": "partition", "link": ["1", "2"], "at_s": 0.05, "seconds": 1.0},
+        {"kind": "pause", "bus": "2", "at_s": 0.5, "seconds": 1.0},
+        {"kind": "delay", "ms": 5},
+    ]
+    events = events_of(traced(tmp_path, faults + more))
+    ends = {event["id"]: event["ts"] for event in events if event["ph"] == "e"}
+    spans = {e["name"]: (e["ts"], ends[e["id"]]) for e in events if e["ph"] == "b"}
+    assert spans["partition of link 1-2"] == pytest.approx((0.05e6, 1.05e6))
+    assert spans["pause at bus 2"] == pytest.approx((0.5e6, 1.5e6))
+
+    open_until_ns = defaultdict(list)
+    for event in sorted((e for e in events if e["ph"] == "X"), key=lambda e: (e["ts"], -e["dur"])):
+        start, stack = round(1000 * event["ts"]), open_until_ns[event["pid"], event["tid"]]
+        end = start + round(1000 * event["dur"])
+        while stack and stack[-1] <= start:
+            stack.pop()
+        assert not stack or end <= stack[-1], event
+        stack.append(end)
 
 
 def test_a_calm_run_in_one_process(tmp_path):
