@@ -9,7 +9,7 @@ import numpy as np
 from feederflex.agents.defaults import TOLERANCE
 from feederflex.agents.stopping.finding import VOLTAGE_ACCURACY_PU, allowed_excess
 from feederflex.coordinator.analysis.band import Band
-from feederflex.coordinator.analysis.theory_figures import KEYS, theory_figures
+from feederflex.coordinator.analysis.theory_figures import KEYS, feeder_causes, theory_figures
 from feederflex.coordinator.optimum import limits
 from feederflex.coordinator.results.folder import EVENTS, FAULTS, SUMMARY
 from feederflex.coordinator.results.offers import revenue_allowance
@@ -144,7 +144,12 @@ def summary_mismatches(result: Result, band: Band) -> Iterator[str]:
         yield f"{SUMMARY}: bound_kw is {bound}, but the band itself is wider"
     if summary.keys() & KEYS:
         tables = setpoint_tables(result.scenario, problem, band.setpoints)
-        for key, figure in theory_figures(problem, summary, tables).items():
+        figures = theory_figures(problem, summary, tables)
+        # Which of the feeder's causes costs most is an estimate, so any that is at work passes.
+        at_work = feeder_causes(problem, band.setpoints)
+        if figures["held_back_by"] in at_work and summary.get("held_back_by") in at_work:
+            figures["held_back_by"] = summary["held_back_by"]
+        for key, figure in figures.items():
             yield from _mismatch(summary, key, figure, ROUNDING_KW)
 
 

@@ -6,6 +6,7 @@ from typing import Any, cast
 import numpy as np
 
 from feederflex.agents.defaults import TOLERANCE
+from feederflex.coordinator.analysis.one_limit import Limit, width_within
 from feederflex.coordinator.analysis.unhindered import unhindered_width
 from feederflex.coordinator.analysis.water_filling import Basin
 from feederflex.coordinator.optimum import limits
@@ -74,6 +75,12 @@ def theory_lines(summary: Mapping[str, Any]) -> list[str]:
     ]
 
 
+def feeder_causes(problem: Problem, setpoints: Array) -> list[str]:
+    """The values of `held_back_by` that blame the feeder, and are at work in this band."""
+    reached: list[str] = [*_limits_reached(problem, setpoints)]
+    return [*reached, "losses"] if problem.is_ac else reached
+
+
 def _ceiling(basin: Basin, width: Array, summary: Mapping[str, Any]) -> float:
     """A steady width that no band passes. A loose tolerance alone would prove too little."""
     reached, tolerance = basin.steady_width(width), summary.get("tolerance", TOLERANCE)
@@ -88,7 +95,7 @@ def _cause(
 ) -> str | None:
     """The feeder or the devices, whichever costs more. If neither costs anything, storage."""
     if closed := summary.get("closed_slots"):
-        return _limit_reached(problem, setpoints[..., closed]) or "voltage"
+        return _closing_limit(problem, setpoints[..., closed])
     width = limits.widths(setpoints)[basin.slots]
     filled, ceiling = basin.steady_width(basin.filled()[1]), _ceiling(basin, width, summary)
     is_level = filled >= (1 - TOLERANCE) * basin.steady_width(basin.levelled())
@@ -102,11 +109,19 @@ def _cause(
         unhindered = unhindered_width(problem, basin, setpoints)
     if ceiling >= filled and unhindered >= (1 - TOLERANCE) * filled:
         # The shortfall may be the tolerance's alone, unless the band was cut to fit a limit.
-        return _limit_reached(problem, setpoints) or otherwise
+        return _costliest_limit(problem, basin, setpoints) or otherwise
     of_devices = "ratings" if are_ideal else "devices"
     if unhindered - ceiling <= filled - unhindered:
         return of_devices
-    return _limit_reached(problem, setpoints) or ("losses" if problem.is_ac else of_devices)
+    if not problem.is_ac:
+        return _costliest_limit(problem, basin, setpoints) or of_devices
+    reached = _limits_reached(problem, setpoints)
+    if len(reached) == 1 and problem.loss_price:
+        # With that limit kept and losses free, which of the two steps gains more?
+        with_free_losses = width_within(reached[0], problem, basin, setpoints)
+        if with_free_losses - ceiling > unhindered - with_free_losses:
+            return "losses"
+    return _costliest_limit(problem, basin, setpoints) or "losses"
 
 
 def _is_ideal(device: Device) -> bool:
@@ -124,13 +139,30 @@ def _within_ratings(basin: Basin, width: Array) -> float:
     return min(basin.steady_width(basin.filled_within_ratings(order)) for order in orders)
 
 
-def _limit_reached(problem: Problem, setpoints: Array) -> str | None:
-    """Voltage or lines, whichever is at a limit in more slots."""
+def _costliest_limit(problem: Problem, basin: Basin, setpoints: Array) -> Limit | None:
+    """Of the kinds of limit that the band reaches, the one that alone allows the least width."""
+    reached = _limits_reached(problem, setpoints)
+    if len(reached) < 2:
+        return reached[0] if reached else None
+    return min(reached, key=lambda limit: width_within(limit, problem, basin, setpoints))
+
+
+def _limits_reached(problem: Problem, setpoints: Array) -> list[Limit]:
+    return [limit for limit, slots in _slots_at_limits(problem, setpoints).items() if slots]
+
+
+def _closing_limit(problem: Problem, closed_setpoints: Array) -> Limit:
+    """The kind of limit that is reached in more of the slots that have no width."""
+    slots = _slots_at_limits(problem, closed_setpoints)
+    return "lines" if slots["lines"] > slots["voltage"] else "voltage"
+
+
+def _slots_at_limits(problem: Problem, setpoints: Array) -> dict[Limit, int]:
     above, below, spare = limits.margins(problem, setpoints)
-    by_voltage = (np.minimum(above, below) < _NEAR_LIMIT_PU).any(axis=0).sum()
-    if (spare < _NEAR_RATING).any(axis=0).sum() > by_voltage:
-        return "lines"
-    return "voltage" if by_voltage else None
+    return {
+        "voltage": int((np.minimum(above, below) < _NEAR_LIMIT_PU).any(axis=0).sum()),
+        "lines": int((spare < _NEAR_RATING).any(axis=0).sum()),
+    }
 
 
 def _kw(mw: float) -> float:

@@ -15,6 +15,7 @@ from feederflex.scenarios.model import Objective
 from feederflex.scenarios.problem import build_problem
 from tests.support.feeders import random_feeder
 from tests.support.hamlet import HAMLET, with_feeder
+from tests.support.real import real_feeder
 
 
 def seeds(quick, in_all):
@@ -177,3 +178,42 @@ def test_a_loose_tolerance_does_not_hide_the_cause(cause, scenario, tmp_path):
     run = feederflex.run(scenario, out=tmp_path, runtime="sim", algorithm="admm", tolerance=0.5)
     assert run.summary["held_back_by"] == cause
     assert feederflex.verify(run, central=False).faults == []
+
+
+def gains_from_lifting_kw(scenario):
+    """By cause, what the central optimum gains without it."""
+    unrated = tuple(replace(line, rating_kva=None) for line in scenario.feeder.lines)
+    lifted = {
+        "voltage": with_feeder(scenario, v_min_pu=0.7, v_max_pu=1.3, buses=()),
+        "lines": with_feeder(scenario, lines=unrated),
+        "losses": replace(scenario, objective=replace(scenario.objective, loss_weight=0)),
+    }
+    summary = solved(scenario)[1]
+    return summary["held_back_by"], {
+        cause: solved(other)[1]["geomean_width_kw"] - summary["geomean_width_kw"]
+        for cause, other in lifted.items()
+    }
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [8, 20, 41, 44])
+def test_where_voltage_and_lines_both_bind_the_one_that_costs_more_is_named(seed):
+    scenario = real_feeder(seed, 6 + seed % 5, 12, tight=True)
+    named, gains = gains_from_lifting_kw(scenario)
+    assert min(gains["voltage"], gains["lines"]) > 0
+    assert named == max(gains, key=gains.get)
+
+
+@pytest.mark.slow
+def test_losses_are_named_if_they_cost_more_than_a_limit_that_is_reached():
+    scenario = replace(real_feeder(18, 9, 12, tight=False), evs=(), heat_pumps=())
+    scenario = replace(scenario, objective=replace(scenario.objective, loss_weight=100))
+    named, gains = gains_from_lifting_kw(scenario)
+    assert gains["lines"] > 1
+    assert named == max(gains, key=gains.get) == "losses"
+
+
+@pytest.mark.slow
+def test_the_homes_are_held_back_by_voltage_though_a_line_is_full_in_more_slots(tmp_path):
+    run = feederflex.run("ieee37-homes", algorithm="admm", runtime="sim", out=tmp_path)
+    assert run.summary["held_back_by"] == "voltage"
