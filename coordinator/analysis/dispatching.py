@@ -16,12 +16,14 @@ from feederflex.coordinator.analysis.requests import (
     given_request,
     in_kw,
     powers,
-    read_requests,
+    read_requests_with_gaps,
+    skipped_in_words,
 )
 from feederflex.coordinator.optimum import limits
 from feederflex.coordinator.results import tables
 from feederflex.coordinator.results.folder import FAULTS, SUMMARY
 from feederflex.coordinator.results.result import Result, read_run
+from feederflex.coordinator.settings.warnings import show
 from feederflex.scenarios.arrays import Array, P, Q
 from feederflex.scenarios.errors import InputError
 from feederflex.scenarios.files import replacing
@@ -30,7 +32,7 @@ from feederflex.scenarios.format.writer import PROFILES_FILE, SCENARIO_FILE
 # So that a request for an edge, rounded to two decimals, is met.
 _ALLOWANCE_KW = limits.DEVICE_ACCURACY + 1e-9
 _SLOTS_SHOWN = 10
-_WORKBOOKS = (".xlsx", ".xlsm", ".xls", ".ods")
+_CSV_SUFFIXES = (".csv", ".txt", "")
 _RUN_FILES = (
     SUMMARY,
     SCENARIO_FILE,
@@ -90,7 +92,21 @@ class Dispatcher:
             raise InputError(
                 f"{source}: has {len(request_kw)} slots, but the run has {scenario.profiles.slots}"
             )
+        if skipped := skipped_in_words(requests, scenario):
+            show([f"{source}: {skipped}, where the feeder keeps nearest to its uncontrolled power"])
+            request_kw = np.where(
+                np.isnan(request_kw), self._idle_kw[: len(request_kw)], request_kw
+            )
         return tables.dispatched_table(scenario, self._follow(request_kw, 0, source))
+
+    @property
+    def _idle_kw(self) -> Array:
+        """By slot, the power when nothing is asked: the schedule, or the nearest to no control."""
+        envelope, (up, low) = self.result.envelope, self._band.edges_kw
+        wanted = envelope.get("p_schedule_kw", envelope["p_baseline_kw"])
+        collapses = np.isnan(wanted)
+        nearest = np.minimum(np.maximum(wanted, low), up)
+        return np.asarray(np.where(collapses, (up + low) / 2, nearest))
 
     def _follow(self, request_kw: Array, first: int, source: str) -> Array:
         """[device, P or Q, slot], for consecutive slots from the `first`."""
@@ -142,7 +158,7 @@ def dispatch(
     if isinstance(request, str | os.PathLike):
         inputs.append(path := Path(request))
         table = dispatcher._schedule(
-            read_requests(path, dispatcher.result.scenario, [POWER]), str(path)
+            read_requests_with_gaps(path, dispatcher.result.scenario, [POWER]), str(path)
         )
     else:
         requests = given_request(request, dispatcher.result.scenario)
@@ -158,7 +174,7 @@ def _save(
     if not os.fspath(out):
         raise InputError("--out: is empty; name a file")
     path = Path(out)
-    if path.suffix.lower() in _WORKBOOKS:
+    if path.suffix.lower() not in _CSV_SUFFIXES:
         raise InputError(f"{path}: set-points are written as CSV; name a .csv file")
     try:
         if path.is_dir():

@@ -1,6 +1,7 @@
-"""Reads an operator's request: the power wanted at the substation in each of the first slots."""
+"""Reads an operator's request: the power wanted at the substation in some or all slots."""
 
 import contextlib
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -25,14 +26,33 @@ from feederflex.scenarios.problem import Problem
 
 SLOT, POWER, SHARE = "slot", "p_kw", "share"
 _RANGES = {SHARE: (0.0, 1.0), ACTIVATION: (-1.0, 1.0)}
+_REACTIVE = re.compile(r"(?i)^q$|(?<![a-z])q?[km]var(?![a-z])|^q[ _(\[]+var|reactive")
 Requests = dict[str, Array]  # by column, in one of their forms
 
 
 def read_requests(path: Path, scenario: Scenario, forms: Sequence[str]) -> Requests:
     """By slot from 0. The file's rows may be in any order, but may skip no slot."""
+    requests = read_requests_with_gaps(path, scenario, forms)
+    if skipped := skipped_in_words(requests, scenario):
+        raise InputError(f"{path}: {skipped}; a day's requests start at slot 0 and skip none")
+    return requests
+
+
+def read_requests_with_gaps(path: Path, scenario: Scenario, forms: Sequence[str]) -> Requests:
+    """By slot, from 0 to the last that has a row. One that has no row is NaN."""
     own = [activations.column_of(product.id) for product in scenario.objective.products]
     known = SLOT, TIME, *forms, ACTIVATION, PRODUCT, *own
     return _in_order(read_table(path, known), scenario, forms)
+
+
+def skipped_in_words(requests: Requests, scenario: Scenario) -> str:
+    """Names the slots that have no row. Empty if there are none."""
+    skipped = np.flatnonzero(np.isnan(next(iter(requests.values())))).tolist()
+    if not skipped:
+        return ""
+    words = f"has no row for {'slots' if len(skipped) > 1 else 'slot'} {slots_in_words(skipped)}"
+    times = scenario.profiles.time
+    return f"{words} (from {times[skipped[0]]})" if times else words
 
 
 def requested_kw(request: Mapping[str, Any], up_kw: Any, low_kw: Any) -> Any:
@@ -46,7 +66,7 @@ def in_kw(
     """Activations become the power that they ask for, by the offers in `tables`."""
     if not any(map(is_activation, requests)):
         return requests
-    wanted = activations.as_array(requests, scenario)
+    wanted = np.nan_to_num(activations.as_array(requests, scenario))
     return {POWER: activated_kw(problem, tables["offers"], tables["envelope"], wanted)}
 
 
@@ -75,7 +95,9 @@ def powers(values: object, name: str) -> Array:
 
 
 def _in_order(sheet: Sheet, scenario: Scenario, forms: Sequence[str]) -> Requests:
-    path, profiles = sheet.path, scenario.profiles
+    path = sheet.path
+    if name := next(filter(_REACTIVE.search, sheet.columns), None):
+        raise InputError(f"{path}: {name}: reactive power cannot be requested; delete the column")
     given = [form for form in forms if form in sheet.columns]
     activated = [name for name in sheet.columns if is_activation(name)]
     if scenario.objective.utility == "reserve":
@@ -96,13 +118,9 @@ def _in_order(sheet: Sheet, scenario: Scenario, forms: Sequence[str]) -> Request
         found = _of_each_product(sheet, scenario)
     else:
         slots, values = _read_rows(sheet, activated if is_activation(given[0]) else given, scenario)
-        if skipped := sorted(set(range(max(slots))) - set(slots)):
-            raise InputError(
-                f"{path}: has no row for slot{'s' * (len(skipped) > 1)} {slots_in_words(skipped)}"
-                + (f" (from {profiles.time[skipped[0]]})" if profiles.time else "")
-                + "; a request starts at slot 0 and skips none"
-            )
-        found = {name: column[np.argsort(slots)] for name, column in values.items()}
+        found = {name: np.full(max(slots) + 1, np.nan) for name in values}
+        for name, column in values.items():
+            found[name][slots] = column
     show(activations.warnings_about(found, scenario))
     return found
 

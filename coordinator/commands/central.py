@@ -13,6 +13,9 @@ from feederflex.coordinator.commands import _shared as shared
 @shared.values
 @shared.force
 @shared.as_json
+@click.option(
+    "--quiet", is_flag=True, expose_value=False, help="As for `run`; `central` shows no progress."
+)
 def command(scenario: str, as_json: bool, **options: Any) -> None:
     """Solve the same problem centrally, as a baseline."""
     shared.conclude(lambda: api.central(scenario, **options), as_json)

@@ -13,7 +13,8 @@ def command(folder: str, request: str, out: str, force: bool) -> None:
     """Turn a request inside a run's band into devices' set-points.
 
     REQUEST.csv has the columns slot or time, and p_kw: the power towards the transmission grid,
-    for the first slots or all of them. For reserve products, activation may replace p_kw.
+    for some slots or all of them. Earlier slots with no row keep nearest to the uncontrolled power.
+    For reserve products, activation may replace p_kw.
     """
     table = feederflex.dispatch(folder, request, out=out, force=force)
     devices, slots = len(set(table["device"])), len(set(table["slot"].tolist()))

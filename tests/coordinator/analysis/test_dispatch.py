@@ -10,8 +10,9 @@ import pytest
 import feederflex
 from feederflex import InputError
 from feederflex.coordinator.results.tables import read_columns
+from feederflex.scenarios.profiles import Profiles
 from tests.support.feeders import random_feeder
-from tests.support.hamlet import command, read_rows, write_rows
+from tests.support.hamlet import HAMLET, command, read_rows, with_feeder, write_rows
 
 by_agents = partial(feederflex.run, runtime="sim", algorithm="admm")
 
@@ -170,8 +171,8 @@ def test_a_request_is_read_by_slot_or_time(runs, tmp_path, text):
         ("slot,p_kw\n0,\n", "line 2: p_kw: must be a number"),
         ("slot,p_kw\n0,nan\n", "line 2: p_kw: must be a number"),
         ("slot,p_kw\n0,1e999\n", "line 2: p_kw: must be a number"),
-        ("slot,p_kw\n1,1\n2,1\n", "no row for slot 0"),
-        ("slot,p_kw\n0,1\n3,1\n", "no row for slots 1 to 2"),
+        ("slot,p_kw,q_kvar\n0,1,2\n", "q_kvar: reactive power cannot be requested"),
+        ("slot,p_kw,Q (Mvar)\n0,1,2\n", "reactive power cannot be requested"),
         ("slot,p_kw\n0,1\n0,1\n", "line 3: slot 0 is also on line 2"),
         ("slot,p_kw\n0.5,1\n", "whole number from 0 to 3"),
         ("slot,p_kw\n4,1\n", "whole number from 0 to 3"),
@@ -237,7 +238,7 @@ def test_a_table_in_memory_is_read_by_its_labels(runs):
         (frame.p_kw[1:], "its index"),
         (mixed.p_kw, "its index"),
         (frame.set_index("time").p_kw, "its index"),
-        (frame[1:], "no row for slot 0"),
+        (frame.assign(q_kvar=0), "q_kvar: reactive power"),
         (frame.assign(p_kw=np.nan), "p_kw: must be a number"),
         (np.ma.masked_array(wanted, [0, 1, 0, 0]), "finite number"),
         ({"p_kw": wanted}, "needs the columns"),
@@ -251,3 +252,44 @@ def test_a_table_in_memory_is_read_by_its_labels(runs):
 def test_csv_is_not_saved_under_a_workbook_s_name(runs, tmp_path):
     with pytest.raises(InputError, match="written as CSV"):
         feederflex.dispatch(runs["converged"], runs["converged"].p_up_kw, out=tmp_path / "a.xlsx")
+
+
+@pytest.mark.parametrize("flow", ["linear", "ac"])
+def test_slots_before_a_lone_request_keep_nearest_to_the_uncontrolled_power(flow, tmp_path, caplog):
+    scenario = with_feeder(HAMLET, power_flow=flow)
+    run = feederflex.central(scenario, out=tmp_path / "run")
+    wanted_kw = run.envelope["p_baseline_kw"].clip(run.p_low_kw, run.p_up_kw)
+    wanted_kw[3] = run.p_up_kw[3]
+    (tmp_path / "evening.csv").write_text(f"time,p_kw\n18:00,{wanted_kw[3]}\n")
+    found, whole = (feederflex.dispatch(run, r) for r in (tmp_path / "evening.csv", wanted_kw))
+    assert found["p_kw"] == pytest.approx(whole["p_kw"], abs=1e-3)
+    assert "has no row for slots 0 to 2" in caplog.text
+
+
+def test_a_lone_time_that_could_name_two_slots_is_refused(tmp_path):
+    run = feederflex.central(
+        replace(
+            HAMLET,
+            slot_minutes=20,
+            profiles=Profiles(
+                72,
+                {name: column.repeat(18) for name, column in HAMLET.profiles.columns.items()},
+                tuple(f"{slot // 3:02}:{slot % 3 * 20:02}" for slot in range(72)),
+            ),
+        ),
+        out=tmp_path,
+    )
+    with pytest.raises(InputError, match="could be 00:20 or 20:00"):
+        feederflex.dispatch(run, {"time": ["20"], "p_kw": [0]})
+
+
+@pytest.mark.parametrize("name", ["x.json", "x.parquet", "x.HTML"])
+def test_csv_is_not_written_under_the_name_of_another_format(runs, tmp_path, name):
+    with pytest.raises(InputError, match=f"{name}: set-points are written as CSV"):
+        feederflex.dispatch(runs["converged"], runs["converged"].p_up_kw, out=tmp_path / name)
+    assert not (tmp_path / name).exists()
+
+
+def test_central_takes_quiet(tmp_path):
+    done = command("central", "synthetic:3", "--quiet", "--out", tmp_path)
+    assert (done.returncode, done.stderr) == (0, "")
