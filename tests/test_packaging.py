@@ -13,7 +13,8 @@ import pytest
 
 ROOT = Path(__file__).parent.parent
 FOLDERS = ("coordinator", "agents", "protocol", "scenarios")
-SETUP = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]
+PYPROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())
+SETUP = PYPROJECT["tool"]["setuptools"]
 
 
 def source_files():
@@ -101,3 +102,44 @@ def test_installed_elsewhere_it_runs_the_main_job(request, source, tmp_path, ori
     assert (found["scenario"], found["status"]) == ("ieee37", "converged")
     assert found["geomean_width_kw"] == pytest.approx(optimum["geomean_width_kw"], rel=1e-3)
     shutil.rmtree(scripts.parent)  # half a gigabyte
+
+
+# It uses every library. A load at unity power factor gives CVXPY variables of size zero.
+SHORT_TOUR = """
+import feederflex, feederflex.coordinator.live.server, openpyxl
+
+book = openpyxl.Workbook()
+for cell in ("flat", 1, 1, 1, 1):
+    book.active.append([cell])
+book.save("flat.xlsx")
+line = {"from": "a", "to": "b", "r_ohm": 0.05, "x_ohm": 0.02}
+scenario = {
+    "slot_minutes": 60,
+    "profiles": "flat.xlsx",
+    "loads": [{"id": "heater", "bus": "b", "p_kw": 10, "q_kvar": 0, "min_fraction": 0.5}],
+    "feeder": {"substation": "a", "base_kv": 0.4, "power_flow": "ac", "lines": [line]},
+}
+central = feederflex.central(scenario, values=True)
+agents = feederflex.run(scenario, algorithm="admm", report=True, progress=True)
+assert feederflex.verify(agents).faults == []
+study = {"run": {"scenario": scenario, "algorithm": "admm", "runtime": "sim"}}
+assert feederflex.experiment(study, "study").results["status"].tolist() == ["converged"]
+print(central.device_width_kw, agents.device_width_kw)
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(1200)
+@pytest.mark.skipif(sys.version_info >= (3, 13), reason="the oldest releases have no wheels for it")
+def test_the_oldest_releases_that_are_allowed_work(tmp_path):
+    oldest = [needed.replace(">=", "==") for needed in PYPROJECT["project"]["dependencies"]]
+    python = tmp_path / "venv" / "bin" / "python"
+    call(sys.executable, "-m", "venv", "--without-pip", tmp_path / "venv")
+    install = "install", "--quiet", "--no-compile", "--only-binary", ":all:"
+    call(sys.executable, "-m", "pip", "--python", python, *install, *oldest)
+    (libraries,) = tmp_path.glob("venv/lib/python*/site-packages")
+    (libraries / "feederflex.pth").write_text(str(ROOT))
+
+    widths_kw = call(python, "-c", SHORT_TOUR, cwd=tmp_path).stdout.split()
+    assert list(map(float, widths_kw)) == pytest.approx([5, 5], rel=1e-3)
+    shutil.rmtree(tmp_path / "venv")  # half a gigabyte
