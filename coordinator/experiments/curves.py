@@ -9,15 +9,17 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter, NullFormatter
 
+from feederflex.agents.stopping.finding import RATING_ACCURACY, VOLTAGE_ACCURACY_PU
 from feederflex.coordinator.experiments.layout import Layout, Legend, colour, dashes, log_ticks
 from feederflex.coordinator.experiments.rows import Row
+from feederflex.coordinator.optimum.limits import DEVICE_ACCURACY
 from feederflex.coordinator.results.folder import read_summary
 from feederflex.coordinator.results.tables import Table, read_columns
 from feederflex.scenarios.arrays import Array
 
 CAPTION = "Median and range across seeds. A dot marks the median run's end."
-# The file's name, its two columns of curve.csv, and their titles.
-_ERROR = "error relative to the central optimum"
+# The file's name, its two columns of `_points`, and their titles.
+_ERROR = "gap of the safe band to the central optimum"
 CURVES = {
     "error_against_iterations": ("iteration", "gap", "iterations", _ERROR),
     "error_against_bytes": ("bytes", "gap", "bytes sent", _ERROR),
@@ -90,14 +92,29 @@ class Curves:
 
     def _points(self, name: str, row: Row) -> tuple[Array, Array] | None:
         table = self._read(row["run_dir"]) if row["iterations"] else {}
-        if table and "gap" not in table and row["central_width_kw"] and row.get("revenue") is None:
-            table = table | {"gap": 1 - table["geomean_width_kw"] / row["central_width_kw"]}
+        table = table | _gap(table, row)
         if not {*CURVES[name][:2]} <= table.keys():
             return None
         xs, ys = (table[column].astype(float) for column in CURVES[name][:2])
         is_shown = (xs > 0) & np.isfinite(ys)
         xs, ys = np.maximum.accumulate(xs[is_shown]), np.maximum(np.abs(ys[is_shown]), _SMALLEST)
         return (xs, ys) if len(xs) else None
+
+
+def _gap(table: Table, row: Row) -> Table:
+    """The safe band's gap, as the column `gap`. It is 1 while there is no safe band."""
+    if "safe_gap" in table:
+        return {"gap": table["safe_gap"]}
+    if "gap" in table:  # a stored curve with no safe bands: an iterate counts if it is safe itself
+        is_safe = table["voltage_breach_pu"] <= VOLTAGE_ACCURACY_PU
+        is_safe &= table.get("overload", 0.0) <= RATING_ACCURACY
+        is_safe &= table.get("baseline_breach_kw", 0.0) <= DEVICE_ACCURACY
+        return {"gap": np.where(is_safe, table["gap"], 1.0)}
+    for safe, best in (("safe_revenue", "central_revenue"), ("safe_width_kw", "central_width_kw")):
+        if safe in table:
+            found = np.nan_to_num(table[safe].astype(float))
+            return {"gap": 1 - found / row[best]} if row.get(best) else {}
+    return {}
 
 
 def spread(curves: list[tuple[Array, Array]]) -> tuple[Array, Array]:

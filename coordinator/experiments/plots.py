@@ -23,11 +23,11 @@ from feederflex.coordinator.experiments.layout import (
     plain,
     spans_decades,
 )
-from feederflex.coordinator.experiments.rows import SUCCESSES, Row
+from feederflex.coordinator.experiments.rows import SAFE_GAP, SUCCESSES, Row
 from feederflex.scenarios.inputs.tables import write_table
 
 _FIGURES = {
-    "gap": "below the central optimum (%)",
+    "gap": "safe band below the central optimum (%)",
     "proved_gap": "proved gap of a safe band (%)",
     "voltage_breach_pu": "worst voltage breach (pu)",
     "iterations": "iterations",
@@ -179,7 +179,7 @@ def draw_failed(layout: Layout, axes: Axes, rows: list[Row]) -> list[Row]:
 
 def _figure_of(row: Row, name: str) -> float | None:
     """A run that gave no band stopped early, so its cost would flatter the fault."""
-    value: float | None = row.get(name)
+    value: float | None = row.get(SAFE_GAP if name == "gap" else name)
     untimed = name == "solve_s" and row["runtime"] != "processes"
     if value is None or untimed or row["geomean_width_kw"] is None:
         return None

@@ -35,6 +35,7 @@ _COLUMNS = (
     *("device_width_kw", "mean_loss_kw", "proved_gap", "medium_bytes"),
     *(f"{use}_s" for use in USES),
 )
+SAFE_GAP = "safe_gap"
 _MEASURES = "iterations", "bytes", "seconds"
 _OF_RESERVE = "revenue", "revenue_bound", "central_revenue"
 _OF_A_DAY = "missed_kwh", "device_breaches", "network_breaches", "overruled"
@@ -49,6 +50,7 @@ def gather(study: Study, folder: ExperimentFolder, errors: Mapping[str, str]) ->
     costs = tuple(cost_column(measure, name) for name in ACCURACIES for measure in _MEASURES)
     rows, columns = [], _COLUMNS + costs + _OF_A_DAY * any(each.day for each in study.combinations)
     columns += _OF_RESERVE * any(s.objective.utility == "reserve" for s in study.scenarios)
+    columns += (SAFE_GAP,)
     for (combination, seed), job in zip(study.runs, folder.run_jobs, strict=True):
         found = job.options | _findings(job, errors)
         if combination.settings and edited_code(found, combination.settings):
@@ -65,6 +67,7 @@ def gather(study: Study, folder: ExperimentFolder, errors: Mapping[str, str]) ->
             "central_revenue": best if "revenue" in found else None,
             "gathering_bytes": gathering[combination.scenario],
         }
+        found[SAFE_GAP] = found["gap"] if found["status"] in SUCCESSES else _last_gap(job, found)
         rounds = None if found["lost"] else combination.rounds_per_iteration  # the depth changed
         if rounds is not None and found["status"] != "failed":
             found["rounds"] = found["iterations"] * rounds
@@ -124,6 +127,14 @@ def _counted_rounds(job: Job, summary: Mapping[str, Any]) -> int | None:
         return None
     rounds = read_columns(Path(job.out, "curve.csv"))["rounds"]
     return int(rounds[-1]) if len(rounds) and np.isfinite(rounds[-1]) else None
+
+
+def _last_gap(job: Job, summary: Mapping[str, Any]) -> float | None:
+    """Of the safe band that was cut from an unfinished run's last iterate."""
+    if "cost_to" not in summary or summary["status"] == "failed":
+        return None
+    gaps = read_columns(Path(job.out, "curve.csv")).get(SAFE_GAP, np.empty(0))
+    return float(gaps[-1]) if len(gaps) and np.isfinite(gaps[-1]) else None
 
 
 def _is_number(value: object) -> bool:

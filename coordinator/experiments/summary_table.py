@@ -3,14 +3,14 @@
 import re
 import statistics
 from collections.abc import Mapping
-from html.entities import codepoint2name
 from itertools import groupby
 from math import inf
 from pathlib import Path
 from typing import NamedTuple
 
 from feederflex.coordinator.experiments.folder import SUMMARIES
-from feederflex.coordinator.experiments.rows import SUCCESSES, Row, cost_column
+from feederflex.coordinator.experiments.latex import as_latex
+from feederflex.coordinator.experiments.rows import SAFE_GAP, SUCCESSES, Row, cost_column
 from feederflex.coordinator.results.summary import ACCURACIES
 from feederflex.scenarios.inputs.tables import write_table
 
@@ -29,23 +29,18 @@ _COSTS = [
     for measure, unit in _UNITS.items()
 ]
 _MISSED = _Cost("missed_kwh", "kWh", "missed")
-_LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
-_LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "-": "{-}"}
-_LATEX |= {mark: f"\\{mark}" for mark in "&%$#_{}"} | {mark: f"{{{mark}}}" for mark in "[]*`'"}
-# pdfLaTeX stops at a label such as "ρ ≤ 10⁻³". For these, HTML's names are TeX's too.
-_NAMED = "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ≤≥≠"
-_LATEX |= {mark: f"$\\{codepoint2name[ord(mark)]}$" for mark in _NAMED}
-_LATEX |= {"ϵ": r"$\epsilon$", "ϕ": r"$\phi$", "≈": r"$\approx$", "∞": r"$\infty$", "−": "$-$"}
-_LATEX |= {mark: f"$^{plain}$" for mark, plain in zip("⁰¹²³⁴⁵⁶⁷⁸⁹⁻", "0123456789-", strict=True)}
-_LATEX |= {mark: f"$_{digit}$" for digit, mark in enumerate("₀₁₂₃₄₅₆₇₈₉")}
+_LAST_GAP = _Cost("last_gap_pct", "%", "last gap")
 
 
 def write_summaries(rows: list[Row], titles: Mapping[str, str], folder: Path) -> None:
     """`titles` has each swept key."""
     groups: dict[tuple[str | float, ...], list[Row]] = {}
     for row in rows:
-        groups.setdefault(tuple(row[key] for key in titles), []).append(row | _proof(row))
+        groups.setdefault(tuple(row[key] for key in titles), []).append(
+            row | _proof(row) | _last_gap(row)
+        )
     costs = [*_COSTS, _MISSED] if _MISSED.column in rows[0] else _COSTS
+    costs = [*costs, _LAST_GAP]
     found = [
         (list(key), _counts(runs), [_median(runs, cost.column) for cost in costs])
         for key, runs in groups.items()
@@ -85,9 +80,16 @@ def _proof(run: Row) -> Row:
     return {cost_column(name, _PROOF): spent[name] if is_proved else None for name in _UNITS}
 
 
+def _last_gap(run: Row) -> Row:
+    gap = run.get(SAFE_GAP)
+    return {_LAST_GAP.column: None if gap is None else 100 * gap}
+
+
 def _spelled(value: float | None, unit: str) -> str:
     if value is None:
         return "–"
+    if unit == "%":
+        return f"{round(value, 2) + 0.0:.2f}" if value < 10 else f"{value:.0f}"
     value /= 1e6 if unit == "MB" else 1
     return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
 
@@ -106,10 +108,10 @@ def _markdown(first: list[str], costs: list[_Cost], rows: list[list[str]]) -> st
 
 
 def _latex(first: list[str], costs: list[_Cost], rows: list[list[str]]) -> str:
-    """It needs no package."""
+    """It needs no package. With graphicx, a table that is still too wide is scaled to fit."""
 
     def text(cell: str) -> str:
-        return "--" if cell == "–" else "".join(_LATEX.get(mark, mark) for mark in cell)
+        return "--" if cell == "–" else as_latex(cell)
 
     def line(cells: list[str]) -> str:
         return " & ".join(map(text, cells)) + r" \\"
@@ -118,14 +120,20 @@ def _latex(first: list[str], costs: list[_Cost], rows: list[list[str]]) -> str:
         rf"\multicolumn{{{len(list(under))}}}{{c}}{{{text(heading)}}}"
         for heading, under in groupby(cost.heading for cost in costs)
     )
+    names = [*first[:-1], "ok", *(cost.unit.replace("iterations", "iter.") for cost in costs)]
     lines = [
-        rf"\begin{{tabular}}{{{'l' * (len(first) - 1)}{'r' * (len(costs) + 1)}}}",
+        r"\begingroup\footnotesize\setlength{\tabcolsep}{2.5pt}%",
+        r"\sbox0{%",
+        rf"\begin{{tabular}}{{@{{}}{'l' * (len(first) - 1)}{'r' * (len(costs) + 1)}@{{}}}}",
         r"\hline",
         " & " * len(first) + " & ".join(headings) + r" \\",
-        line([*first, *(cost.unit.replace("iterations", "iter.") for cost in costs)]),
+        line(names),
         r"\hline",
         *map(line, rows),
         r"\hline",
-        r"\end{tabular}",
+        r"\end{tabular}}%",
+        r"\ifdefined\resizebox\ifdim\wd0>\linewidth",
+        r"\sbox2{\usebox0}\sbox0{\resizebox{\linewidth}{!}{\usebox2}}\fi\fi",
+        r"\noindent\usebox0\endgroup",
     ]
     return "\n".join(lines) + "\n"

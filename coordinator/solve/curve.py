@@ -8,7 +8,7 @@ import numpy as np
 
 from feederflex.agents.hosting.notices import Iterated
 from feederflex.agents.projection.direct import Projector
-from feederflex.agents.stopping.finding import RATING_ACCURACY, VOLTAGE_ACCURACY_PU
+from feederflex.coordinator.analysis.safe_cut import cut_to_limits
 from feederflex.coordinator.optimum import limits
 from feederflex.coordinator.optimum.excess import DeviceExcess
 from feederflex.coordinator.results.events import Event, Incident
@@ -21,6 +21,7 @@ from feederflex.scenarios.problem import Problem
 
 _NUMBERS_AT_ONCE = 200_000
 _UNSEEN = 1e-10  # MW
+_FIGURES = 9  # in a row, before the edges of its iterate and of its safe band
 
 
 class Curve:
@@ -29,6 +30,10 @@ class Curve:
     def __init__(self, collector: Collector) -> None:
         self._collector, self._problem = collector, collector.problem
         self._rows = collector.history.curve
+        self._row_length = _FIGURES + 4 * self._problem.substation.slots
+        for number, stored in enumerate(self._rows):  # a stored row may lack its safe band
+            missing = np.full(self._row_length - len(stored), np.nan)
+            self._rows[number] = np.concatenate([stored, missing])
         self._next = int(self._rows[-1][0]) + 1 if self._rows else 1
         self._is_resumed = bool(collector.history.starts)
         self._queues: dict[str, deque[Iterated]] = {bus: deque() for bus in self._problem.bus_index}
@@ -67,14 +72,15 @@ class Curve:
         if self._collector.ending in ("interrupted", "time") and summary["runtime"] != "sim":
             self._collector.save_history(self._collector.history.seconds)  # with these rows
         slots = self._problem.substation.slots
-        rows = np.reshape(self._rows, (-1, 9 + 2 * slots))
+        rows = np.reshape(self._rows, (-1, self._row_length))
         iteration, messages, size, rounds, seconds, breach_pu, overload, breach_mw, short_kw = (
-            rows.T[:9]
+            rows.T[:_FIGURES]
         )
-        edges = rows[:, 9:].reshape(-1, 2, slots)
+        edges, safe_edges = rows[:, _FIGURES:].reshape(-1, 2, 2, slots).swapaxes(0, 1)
         table = {
             "iteration": iteration.astype(int),
             "gap": rounded(_gaps(self._problem, edges, folder), 9),
+            "safe_gap": rounded(_gaps(self._problem, safe_edges, folder), 9),
             "voltage_breach_pu": breach_pu.round(12),
             "device_breach_kw": rounded(KW_PER_MW * breach_mw),
             **{"messages": messages.astype(int), "bytes": size.astype(int)},
@@ -86,16 +92,12 @@ class Curve:
                 else {}
             ),
         }
-        is_met = (breach_pu <= VOLTAGE_ACCURACY_PU) & (overload <= RATING_ACCURACY)
-        is_met &= table["device_breach_kw"] <= limits.DEVICE_ACCURACY
-        is_met &= short_kw <= limits.DEVICE_ACCURACY
-        # The result can be a safe band, drawn in from iterates that still breach a limit.
+        # The result can be a safe band that was cut from an earlier iterate.
         last_gap, whole = np.inf, _whole_cost(summary)
         if is_deliverable(summary):
             last_gap = abs(_gaps(self._problem, _edges_kw(self._problem, result), folder)[0])
         summary["cost_to"] = {
-            name: _cost(table, is_met & (np.abs(table["gap"]) <= gap))
-            or (whole if last_gap <= gap else None)
+            name: _cost(table, table["safe_gap"] <= gap) or (whole if last_gap <= gap else None)
             for name, gap in ACCURACIES.items()
         }
         return table
@@ -143,14 +145,16 @@ class Curve:
                 setpoints[row, :, case] = nearest
             sides = setpoints.reshape(len(setpoints), 2, 2 * len(costs), problem.substation.slots)
             found = limits.network_excesses(problem, sides)[:2]
+            cut, is_safe = cut_to_limits(problem, setpoints)
+            safe_edges = _edges_kw(problem, cut.reshape(sides.shape)).reshape(len(costs), -1)
+        safe_edges[~is_safe] = 0.0
         network = [np.abs(part).max(axis=(0, 2)).reshape(-1, 2).max(axis=1) for part in found]
         short = [
             limits.shortfall_kw(problem, setpoints[:, :, case]).max() for case in range(len(costs))
         ]
         edges = _edges_kw(problem, sides).reshape(len(costs), -1)
-        self._rows.extend(
-            np.column_stack([costs, *network, excess.max(axis=0, initial=0), short, edges])
-        )
+        of_devices = excess.max(axis=0, initial=0)
+        self._rows.extend(np.column_stack([costs, *network, of_devices, short, edges, safe_edges]))
         self._pending = []
 
 
@@ -170,7 +174,8 @@ def _gaps(problem: Problem, edges: Array, folder: Path) -> Array:
     widths = (limits.mean_width_kw(rest, up - low) for up, low in edges)
     if market := problem.goal.market:
         widths = (float(market.values @ limits.capacities_kw(problem, own)) for own in edges)
-    return np.array([1 - width / most for width in widths])
+    gaps = np.array([1 - width / most for width in widths])
+    return np.where(np.isnan(edges).all(axis=(1, 2)), np.nan, gaps)
 
 
 class _Known:

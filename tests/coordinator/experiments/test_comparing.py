@@ -4,6 +4,7 @@ import json
 import re
 import shutil
 import statistics
+import subprocess
 from pathlib import Path
 
 import numpy as np
@@ -139,11 +140,76 @@ def test_a_label_stays_text_and_a_failure_cannot_flatter_a_median():
     )
 
 
-def test_greek_letters_and_signs_are_written_as_pdflatex_knows_them():
-    costs = {f"{m}_to_{a}pct": 2 for m in ("iterations", "bytes", "seconds") for a in ("1", "0.1")}
-    run = {"case": "ρ₀ ≤ 10⁻³", "status": "failed", "virtual_s": 1} | costs
-    write_summaries([run], {"case": "case"}, Path())
-    assert r"$\rho$$_0$ $\le$ 10$^-$$^3$ & 0/1" in Path("summary.tex").read_text()
+def summary_tex(labels):
+    spent = {"iterations": 19_999, "bytes": 12.3e6, "seconds": 0.0123}
+    costs = {f"{m}_to_{a}pct": spent[m] for m in spent for a in ("1", "0.1")}
+    run = {"status": "converged", "virtual_s": 12.3, "safe_gap": 0.0123} | spent | costs
+    rows = [run | {"case": label} for label in labels for _ in range(10)]
+    write_summaries(rows, {"case": "case"}, Path())
+    return Path("summary.tex").read_text(encoding="utf-8")
+
+
+def test_signs_and_letters_are_written_as_pdflatex_knows_them():
+    text = summary_tex(["ρ₀ ≤ 10³", "√∆∇ℓ∑", "1\N{THIN SPACE}kW", "ę", "ж"])
+    assert r"$\rho$\textsubscript{0} $\le$ 10\textsuperscript{3} & 10/10" in text
+    assert r"$\surd$$\Delta$$\nabla$$\ell$$\sum$ &" in text
+    assert "\n1 kW &" in text
+    assert r"{\fontencoding{T1}\selectfont ę} &" in text
+    assert "U+0436" in text
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("preamble", "labels"),
+    [
+        ("", ["pcpm-split", "√∆∇ℓ∑ ę ð «"]),
+        (r"\usepackage{graphicx}", [TRAP * 2]),
+        (
+            r"\usepackage{graphicx}",
+            [*map(chr, range(0x500)), *map(chr, range(0x1E00, 0x2B00)), "中😀"],
+        ),
+    ],
+    ids=["one key", "a long label", "any character"],
+)
+def test_pdflatex_compiles_the_table_and_it_fits_the_page(preamble, labels):
+    pages = []
+    for first in range(0, len(labels), 500):
+        pages.append(summary_tex(labels[first : first + 500]) + r"\clearpage")
+    document = [
+        r"\documentclass{article}",
+        preamble,
+        r"\begin{document}",
+        *pages,
+        r"\end{document}",
+    ]
+    Path("paper.tex").write_text("\n".join(document), encoding="utf-8")
+    done = subprocess.run(
+        ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "paper.tex"],
+        capture_output=True,
+        errors="replace",
+        timeout=120,
+    )
+    assert done.returncode == 0, done.stdout[-1000:]
+    assert r"Overfull \hbox" not in done.stdout
+
+
+@pytest.mark.slow
+def test_costs_and_plots_are_of_safe_bands_and_an_unfinished_run_shows_its_last_gap():
+    cases = [
+        {"label": "pcpm", "algorithm": "pcpm"},
+        {"label": "admm", "algorithm": "admm"},
+        {"label": "cut short", "algorithm": "admm", "max-iterations": 2},
+    ]
+    run = {"scenario": "synthetic:10", "runtime": "sim", "set": {"feeder.power_flow": "linear"}}
+    results = feederflex.experiment({"cases": cases, "run": run}, "out").results
+    assert results["iterations_to_1pct"][0] < results["iterations_to_0.1pct"][0]
+    curves = [feederflex.read_run(Path("out", name)).curve for name in results["run_dir"]]
+    drawn = read_rows(Path("out/plots/error_against_iterations.csv"))
+    gaps = [float(row["gap_median"]) for row in drawn if row["case"] == "admm"]
+    assert gaps == pytest.approx(curves[1]["safe_gap"], abs=2e-7)
+    unfinished = read_rows(Path("out/summary.csv"))[2]
+    assert (unfinished["succeeded"], unfinished["iterations_to_1pct"]) == ("0", "")
+    assert float(unfinished["last_gap_pct"]) == pytest.approx(100 * curves[2]["safe_gap"][-1])
 
 
 def test_the_spread_holds_each_runs_latest_error():

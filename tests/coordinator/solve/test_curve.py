@@ -64,7 +64,7 @@ def test_the_cost_to_an_accuracy_is_where_the_gap_last_comes_within_it():
     result = simulate(VILLAGE, DELAY, curve=True)
     curve, costs = result.curve, result.summary["cost_to"]
     for name, gap in (("1%", 0.01), ("0.1%", 0.001)):
-        is_off = (np.abs(curve["gap"]) > gap) | (curve["voltage_breach_pu"] > 1e-4)
+        is_off = curve["safe_gap"] > gap
         row = np.flatnonzero(is_off)[-1] + 1
         assert costs[name] == {
             "iterations": row + 1,
@@ -77,17 +77,27 @@ def test_the_cost_to_an_accuracy_is_where_the_gap_last_comes_within_it():
     }
 
 
-def test_a_safe_result_counts_though_the_iterates_still_breach_a_limit():
+@pytest.mark.parametrize("flow", ["linear", "ac"])
+def test_the_safe_gap_is_that_of_the_band_that_the_agents_cut_from_the_same_iterate(flow):
+    scenario = feederflex.load("synthetic:10", {"feeder.power_flow": flow})
+    best_kw = feederflex.central(scenario).device_width_kw
+    result = simulate(scenario, algorithm="admm", curve=True, **exactly(40))
+    curve, checks = result.curve, result.convergence
+    safe_kw = np.nan_to_num(checks["safe_width_kw"])
+    is_new = np.diff(safe_kw, prepend=0) > 0
+    rows = checks["iteration"][is_new] - 1
+    assert curve["voltage_breach_pu"][rows].max() > 1e-4
+    assert curve["safe_gap"][rows] == pytest.approx(1 - safe_kw[is_new] / best_kw, abs=2e-3)
+    assert curve["gap"].min() < -0.01 < -1e-3 < curve["safe_gap"].min()
+
+
+def test_a_cost_counts_the_safe_band_though_the_iterates_still_breach_a_limit():
     options = {"algorithm": "admm", "param": {"relaxation": 1.0}, "curve": True}
     proved = simulate("synthetic:5", DELAY, **options)
     assert proved.status == "converged"
     assert proved.curve["voltage_breach_pu"][-1] > 1e-4
-    whole = {
-        "iterations": proved.iterations,
-        "bytes": proved.summary["bytes"],
-        "seconds": proved.summary["virtual_s"],
-    }
-    assert proved.summary["cost_to"] == {"1%": whole, "0.1%": whole}
+    rough, close = (cost["iterations"] for cost in proved.summary["cost_to"].values())
+    assert rough < close <= proved.iterations
 
     early = simulate("synthetic:5", DELAY, anytime=True, max_iterations=20, **options)
     assert early.status == "safe"
