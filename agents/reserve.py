@@ -30,6 +30,7 @@ class ReserveUtility(Utility):
         self._total = _MEAN_PRICE * np.count_nonzero(self._needs.any(axis=1)) / scale
         self._shares = market.values / (market.values.sum() or 1.0)
         self.negligible = NEGLIGIBLE * scale
+        self._least_worth = 1000 * self.negligible
 
     def nearest(self, target: Array, step: float | Array) -> Array:
         steps, market = np.broadcast_to(step, target.shape), self._market
@@ -71,7 +72,13 @@ class ReserveUtility(Utility):
         return float(self._shares @ self._market.capacities(width))
 
     def worth(self, width: Array) -> float:
-        return float(self._total * max(self.even_width(width), 1000 * self.negligible))
+        return float(self._total * max(self.even_width(width), self._least_worth))
+
+    def charged_bound(self, width: Array, prices: Array, earning: float) -> float:
+        """Near no revenue the losses cost a fixed price, not a share, and the bound is affine."""
+        if self.even_width(width) < self._least_worth:
+            return self.even_width_bound(prices, earning)
+        return super().charged_bound(width, prices, earning)
 
     def earned(self, prices: Array, offered: Array) -> float:
         return self.worth(offered)

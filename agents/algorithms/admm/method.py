@@ -40,11 +40,19 @@ def _from_version_1(old: dict[str, Any]) -> dict[str, Any]:
     return kept | reset | {"ease": np.ones(slots), "next_ease": np.ones(slots)}
 
 
+def _scaled(vector: Array, prices: slice | int, factor: Array) -> Array:
+    """Return a copy in which the rows that are prices are multiplied by each slot's factor."""
+    scaled = vector.copy()
+    scaled[prices] *= factor
+    return scaled
+
+
 class Admm(Algorithm):
     """A bus's `own` variable is its voltage. The substation has none.
 
     All of a slot's penalties are divided by its `ease`. That leaves the projection onto the network
-    as it is, so the sweep ignores it, and its prices are `ease` times the true ones.
+    as it is, so the sweep ignores it, and its prices are `ease` times the true ones. Messages
+    carry true prices: rounding gives a row of slots one scale, which must suit them all.
     """
 
     parameters = MappingProxyType({"rho": (0, inf), "relaxation": (0, 2)})
@@ -181,9 +189,9 @@ class Admm(Algorithm):
                 self.is_stale = True
             if is_review and "drift" in message:
                 self.drift = self.drift + message["drift"].reshape(2, -1)
-            f += message["answer"]
+            f += _scaled(message["answer"], V, self.ease)
             answered = neighbours.as_rounded(index, "y")
-            y = self.y if answered is None else answered
+            y = self.y if answered is None else _scaled(answered, POWERS, self.ease)
             sweep.add_product(f, self.children_h[index], y, -1.0)
         flows, flow = self.flows, f[POWERS]
         if flows and site.ac and flows.bend(site.ac, self.ease):
@@ -192,10 +200,11 @@ class Admm(Algorithm):
         if line:
             f[V] -= self.own_rho * self.own_target
             seen = sweep.f_for_parent(line, self.g, f)
-            news["answer"] = sweep.add_product(seen.copy(), self.h, self._pushed())
+            answer = sweep.add_product(seen.copy(), self.h, self._pushed())
+            news["answer"] = _scaled(answer, V, 1 / self.ease)
             neighbours.send_up(news | {"drift": self.drift.ravel()} if is_review else news)
             parent = await neighbours.from_parent()
-            self.parent_y = parent["y"]
+            self.parent_y = _scaled(parent["y"], POWERS, self.ease)
             if self._may_change_ease and "stiffness" in parent:
                 self.next_ease = np.ones(site.slots) / parent["stiffness"]
             pushed = self._pushed()
@@ -206,7 +215,7 @@ class Admm(Algorithm):
             self.y = self._price_of_width(f, self.ease)
             if is_review:
                 self.next_ease = penalties.ease(self.ease, self.drift, self.lean)
-        downward = {"y": self.y}
+        downward = {"y": _scaled(self.y, POWERS, 1 / self.ease)}
         if self._may_change_ease:
             downward["stiffness"] = 1 / self.next_ease
         neighbours.send_down([downward] * len(site.children))
@@ -261,7 +270,9 @@ class Admm(Algorithm):
 
     def _change_ease(self, device_excess: Array, excess: Array) -> None:
         """The targets move so that the multipliers stay as they are."""
-        lost, self.ease = 1 - self.next_ease / self.ease, self.next_ease
+        ratio, self.ease = self.next_ease / self.ease, self.next_ease
+        lost = 1 - ratio
+        self.y, self.parent_y = _scaled(self.y, POWERS, ratio), _scaled(self.parent_y, POWERS, ratio)
         self.device_target = self.device_target + device_excess * lost
         self.own_target = self.own_target + excess * lost
 
