@@ -6,10 +6,9 @@ from typing import Self
 
 import numpy as np
 
-from feederflex.agents.stopping.finding import VOLTAGE_ACCURACY_PU
+from feederflex.agents.stopping.finding import RATING_ACCURACY, VOLTAGE_ACCURACY_PU
 from feederflex.coordinator.analysis.band import Band
 from feederflex.coordinator.optimum.limits import (
-    DEVICE_ACCURACY,
     SIDE_NAMES,
     limits_pu,
     line_name,
@@ -112,7 +111,7 @@ def _overloads(band: Band, flow: Flow) -> Iterator[str]:
     every = band.scenario.feeder.lines
     loading = np.nan_to_num(KW_PER_MW * flow.loading[line_rows(band.scenario, band.problem)])
     ratings = np.reshape([line.rating_kva or np.inf for line in every], (-1, 1, 1))
-    if (overloaded := loading > ratings + DEVICE_ACCURACY).any():
+    if (overloaded := loading > ratings * (1 + RATING_ACCURACY)).any():
         share = np.where(overloaded, loading / ratings, 0)
         row, side, slot = np.unravel_index(share.argmax(), share.shape)
         names = list(map(line_name, every))

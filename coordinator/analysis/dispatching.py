@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from feederflex.coordinator.analysis import records
+from feederflex.coordinator.analysis.ac_check import ADVICE, AcCheck
 from feederflex.coordinator.analysis.band import Band
 from feederflex.coordinator.analysis.requests import (
     POWER,
@@ -63,6 +64,8 @@ class Dispatcher:
         ]
         if faults:
             raise InputError(f"{result.folder}: has changed since its run: {faults[0]}")
+        if not band.problem.is_ac and (breaches := AcCheck.of(band).warnings):
+            show([*breaches, ADVICE])
 
     def dispatch(self, slot: int, p_kw: float) -> tables.Table:
         """A row for each device, whose `p_kw` add up to this slot's request and any losses."""

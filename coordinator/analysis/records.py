@@ -8,6 +8,7 @@ import numpy as np
 
 from feederflex.agents.defaults import TOLERANCE
 from feederflex.agents.stopping.finding import VOLTAGE_ACCURACY_PU, allowed_excess
+from feederflex.coordinator.analysis.ac_check import AcCheck
 from feederflex.coordinator.analysis.band import Band
 from feederflex.coordinator.analysis.theory_figures import KEYS, feeder_causes, theory_figures
 from feederflex.coordinator.optimum import limits
@@ -142,6 +143,8 @@ def summary_mismatches(result: Result, band: Band) -> Iterator[str]:
     excess = allowed_excess(breach_pu, 0.0 if is_safe_band else tolerance, problem.is_ac)
     if bound is not None and least - ROUNDING_KW > (1 + excess) * bound:
         yield f"{SUMMARY}: bound_kw is {bound}, but the band itself is wider"
+    if "ac" in summary:
+        yield from _true_flow_mismatches(summary, band, rounding_kw)
     if summary.keys() & KEYS:
         tables = setpoint_tables(result.scenario, problem, band.setpoints)
         figures = theory_figures(problem, summary, tables)
@@ -151,6 +154,15 @@ def summary_mismatches(result: Result, band: Band) -> Iterator[str]:
             figures["held_back_by"] = summary["held_back_by"]
         for key, figure in figures.items():
             yield from _mismatch(summary, key, figure, ROUNDING_KW)
+
+
+def _true_flow_mismatches(
+    summary: Mapping[str, Any], band: Band, rounding_kw: float
+) -> Iterator[str]:
+    check = AcCheck.of(band)
+    yield from _mismatch(summary, "ac_breaches", list(check.warnings))
+    for key, figure in check.figures.items():
+        yield from _mismatch(summary["ac"], key, figure, rounding_kw, "for `ac`, the band gives")
 
 
 def _meter_mismatches(summary: Mapping[str, Any], band: Band, rounding_kw: float) -> Iterator[str]:

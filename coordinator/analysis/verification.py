@@ -19,7 +19,7 @@ from feederflex.coordinator.results.folder import SUMMARY, read_summary
 from feederflex.coordinator.results.offers import revenue_allowance
 from feederflex.coordinator.results.progress import Progress
 from feederflex.coordinator.results.result import Result, read_run
-from feederflex.coordinator.results.summary import percent_in_words
+from feederflex.coordinator.results.summary import input_warnings, percent_in_words
 from feederflex.coordinator.results.tables import Table, write_columns
 from feederflex.coordinator.settings.warnings import scenario_warnings
 from feederflex.scenarios.arrays import KW_PER_MW, Array
@@ -118,7 +118,7 @@ def examine(
     """Verify a result that has been read already, writing nothing."""
     found = _examine(result, central, seed, progress)
     # Afresh too, since release 0.1.0 stored none.
-    odd = (*result.summary.get("warnings", []), *scenario_warnings(result.scenario))
+    odd = (*input_warnings(result.summary), *scenario_warnings(result.scenario))
     odd = tuple(dict.fromkeys(odd))
     return replace(found, warnings=odd + found.warnings, input_warnings=odd)
 

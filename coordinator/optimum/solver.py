@@ -17,7 +17,9 @@ from feederflex.coordinator.optimum.prices import Nudges
 from feederflex.scenarios.arrays import KW_PER_MW, Array
 from feederflex.scenarios.problem import Problem, negligible_width
 
-Status = Literal["optimal", "inaccurate", "infeasible", "failed"]
+Status = Literal[
+    "optimal", "inaccurate", "infeasible", "doubtful", "failed"
+]  # doubtful: nearly infeasible
 
 # Clarabel's settings, tried in turn. The utility is flat at its optimum, so the width in each
 # slot needs a smaller gap than the default.
@@ -29,6 +31,7 @@ STATUSES: dict[str, Status] = {
     cp.OPTIMAL: "optimal",
     cp.OPTIMAL_INACCURATE: "inaccurate",
     cp.INFEASIBLE: "infeasible",
+    cp.INFEASIBLE_INACCURATE: "doubtful",
 }
 # For so many free set-points, QDLDL can factorise several times faster than Clarabel's own choice.
 # Smaller problems gain nothing, and an empty one makes it panic.
@@ -57,7 +60,9 @@ def solve_centrally(problem: Problem) -> Reference:
     found = _widest(problem)
     if problem.goal.market:
         return found
-    if found.status == "infeasible" or not (closed := _closed_slots(problem, found.setpoints)):
+    if found.status in ("infeasible", "doubtful") or not (
+        closed := _closed_slots(problem, found.setpoints)
+    ):
         return found
     found = _widest(problem.without_slots(closed))
     if found.setpoints is None:
@@ -98,15 +103,15 @@ def _widest(problem: Problem) -> Reference:
 
     is_fixed = problem.goal.baseline == "uncontrolled"
     found = from_start(problem.setpoints_from({}) if is_fixed and _has_losses(problem) else None)
-    if not _has_losses(problem) or found.status == "optimal":
+    if found.status == "optimal" or not (_has_losses(problem) or found.status == "doubtful"):
         return found
-    # A model made far from the limits can be wrong about them.
+    # A model made far from the limits can be wrong about them, and so can a doubtful solver.
     nearest = least_breach(problem)
     if nearest is None:
         return found
     if limits.network_breach(problem, nearest) > 1:
         return Reference("infeasible", None, found.iterations)
-    return from_start(nearest)
+    return from_start(nearest) if _has_losses(problem) else found
 
 
 def _in_rounds(
@@ -226,9 +231,10 @@ def _solve(
         except cp.SolverError:
             continue
         iterations += program.solver_stats.num_iters or 0
-        if program.status in STATUSES:
-            status = STATUSES[program.status]
-            setpoints = None if status == "infeasible" else fleet.setpoints()
+        found = STATUSES.get(program.status)
+        if found and not (found == "doubtful" and setpoints is not None):
+            status = found
+            setpoints = fleet.setpoints() if status in ("optimal", "inaccurate") else None
         if status in ("optimal", "infeasible"):
             break
     return Reference(status, setpoints, iterations)

@@ -7,13 +7,12 @@ from itertools import islice
 
 import numpy as np
 
-from feederflex.coordinator.analysis.ac_check import ADVICE, AcCheck
-from feederflex.coordinator.analysis.band import Band
+from feederflex.coordinator.analysis.ac_check import ADVICE
 from feederflex.coordinator.analysis.theory_figures import theory_lines
 from feederflex.coordinator.report.market import market_in_words
 from feederflex.coordinator.results.folder import REPORT, can_go_on
 from feederflex.coordinator.results.result import Result
-from feederflex.coordinator.results.summary import percent_in_words, proof_in_words
+from feederflex.coordinator.results.summary import input_warnings, percent_in_words, proof_in_words
 from feederflex.scenarios.inputs.mistakes import listed
 from feederflex.scenarios.problem import build_problem
 from feederflex.scenarios.staging import ASIDE
@@ -29,7 +28,7 @@ def describe(result: Result) -> str:
     elif result.geomean_width_kw is not None:
         blocks.append([f"Unproved width: {result.geomean_width_kw:,.2f} kW. Do not offer it."])
     blocks += [day_in_words(result), _cost(result), _ending(result)]
-    blocks.append(f"Warning: {text}" for text in result.summary.get("warnings", []))
+    blocks.append(f"Warning: {text}" for text in input_warnings(result.summary))
     return "\n\n".join(text for block in blocks if (text := "\n".join(block)))
 
 
@@ -91,6 +90,10 @@ def _outcome(result: Result) -> Iterator[str]:
     yield f"{result.scenario.name}: {result.status}: {stated_reason(result)}"
     if lost := result.summary["lost"]:
         yield f"At fallback: {listed(lost)}"
+    if breaches := result.summary.get("ac_breaches"):
+        yield "WARNING: this band holds only in the linear model. On the real feeder:"
+        yield from (f"  {breach}" for breach in breaches)
+        yield f"  {ADVICE}"
 
 
 def _band(result: Result) -> Iterator[str]:
@@ -168,17 +171,14 @@ def _lines(result: Result) -> Iterator[str]:
 
 def _in_ac(result: Result) -> Iterator[str]:
     """What becomes of a linear band's edges on the real feeder."""
-    check = AcCheck.of(Band.of(result))
-    ac, fate = check.figures, "the voltage collapses"
+    ac, fate = result.summary["ac"], "the voltage collapses"
     if ac["geomean_width_kw"] is not None:
         fate = (
             f"{ac['geomean_width_kw']:,.2f} kW wide at the meter, with {ac['v_min_pu']:.4f} to "
             f"{ac['v_max_pu']:.4f} pu and losses up to {ac['peak_loss_kw']:,.1f} kW"
         )
-    yield f"AC flow    {fate}" + "; no limit is breached" * (not check.warnings)
-    yield from (f"           {warning.partition('; ')[0]}" for warning in check.warnings)
-    if check.warnings:
-        yield f"           {ADVICE}"
+    verdict = "see the warning above" if result.summary["ac_breaches"] else "no limit is breached"
+    yield f"AC flow    {fate}; {verdict}"
 
 
 def _cost(result: Result) -> Iterator[str]:
@@ -231,7 +231,7 @@ def _time(result: Result) -> Iterator[str]:
 
 def _ending(result: Result) -> Iterator[str]:
     yield f"Model      {result.summary['model']}"
-    if result.deliverable and result.scenario.feeder.power_flow == "linear":
+    if result.deliverable and "ac" in result.summary:
         yield from _in_ac(result)
     faults = result.summary.get("faults_fired", {})
     for label, has_fired in (("Fired", True), ("Not fired", False)) if faults else ():

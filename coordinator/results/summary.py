@@ -72,6 +72,9 @@ class Summary(TheoryFigures, DayFigures, total=False):
     device_width_kw: float | None
     mean_loss_kw: float | None
     warnings: list[str]
+    # Of a linear run: what the exact AC power flow makes of its band.
+    ac: dict[str, float | None]
+    ac_breaches: list[str]
     # The other options, which a central solve lacks.
     local_solver: str
     encoding: str
@@ -180,6 +183,12 @@ def is_deliverable(summary: Mapping[str, Any]) -> bool:
     if summary["status"] == "interrupted":
         return bool(summary.get("safe_band"))
     return summary["status"] in ("converged", "degraded", "safe")
+
+
+def input_warnings(summary: Mapping[str, Any]) -> list[str]:
+    """Return the warnings about a run's inputs, without those about its band."""
+    of_band = summary.get("ac_breaches", [])
+    return [warning for warning in summary.get("warnings", []) if warning not in of_band]
 
 
 def device_width_of(summary: Mapping[str, Any]) -> float | None:

@@ -78,6 +78,9 @@ def solve_and_record(
                 summary |= {"status": "not-converged", "reason": reason}
         elif reference.status == "infeasible":
             summary |= {"status": "infeasible", "reason": why_infeasible(problem)}
+        elif reference.status == "doubtful":
+            doubt = "doubtful, since Clarabel proves it only to reduced accuracy"
+            summary |= {"status": "infeasible", "reason": f"{why_infeasible(problem)}; {doubt}"}
         else:
             summary |= {"status": "not-converged", "reason": "Clarabel found no solution"}
         if values:

@@ -4,10 +4,9 @@ from math import isfinite
 
 import numpy as np
 
-from feederflex.agents.agent import Rules
 from feederflex.agents.hosting.notices import Report
 from feederflex.agents.stopping.finding import Finding, allowed_excess
-from feederflex.agents.stopping.holdup import holdup_in_words
+from feederflex.agents.stopping.holdup import holdup_in_words, usual_cause
 from feederflex.coordinator.optimum import limits
 from feederflex.coordinator.optimum.closed import no_width_in_words, shut
 from feederflex.coordinator.results.offers import revenue_allowance, revenue_bound
@@ -20,15 +19,12 @@ from feederflex.coordinator.results.summary import (
 )
 from feederflex.coordinator.runtimes.collector import Collector
 from feederflex.coordinator.solve.anytime import offer_safe_band
+from feederflex.coordinator.solve.causes import known_causes
 from feederflex.scenarios.arrays import KW_PER_MW, Array
 from feederflex.scenarios.model import Scenario
 from feederflex.scenarios.problem import Problem
 
 _ROUNDING_KW = 1e-6
-_STALE_VALUES = (
-    "; under best-effort delivery, old values stand in for lost or late ones, which can keep an "
-    "algorithm from settling: use reliable delivery"
-)
 
 
 def conclude(collector: Collector, scenario: Scenario, summary: Summary) -> Array:
@@ -66,15 +62,12 @@ def conclude(collector: Collector, scenario: Scenario, summary: Summary) -> Arra
     elif collector.ending == "verdict":
         assert last
         _follow_verdict(summary, problem, setpoints, last, reports, breaches)
-    is_upset = collector.ending == "diverged" or (
-        last and (last.diverging or holdup_in_words(last))
-    )
-    if is_upset and summary["status"] == "not-converged" and _only_stale(rules):
-        summary["reason"] += _STALE_VALUES
     if (rules.plan.may_change_answer or untied) and collector.ending in ("verdict", "diverged"):
         _judge_centrally(summary, problem, setpoints, closed)
     elif summary["status"] == "not-converged" and last and (last.adrift or last.diverging):
         _explain_unsettled_flow(summary, problem)
+    if summary["status"] == "not-converged":
+        summary["reason"] = "; ".join([summary["reason"], *_likely_causes(collector, last)])
     if summary["status"] == "converged" and closed:
         reason = no_width_in_words(problem, setpoints, closed, summary["reason"])
         summary |= {"closed_slots": closed, "reason": reason}
@@ -111,9 +104,18 @@ def _why_cut_short(collector: Collector, last: Finding | None) -> str:
     return f"the iteration limit of {collector.rules.max_iterations} was reached"
 
 
-def _only_stale(rules: Rules) -> bool:
-    """Whether best-effort delivery is the only thing that could have upset the algorithm."""
-    return rules.plan.delivery == "best-effort" and not rules.plan.distorts and not rules.params
+def _likely_causes(collector: Collector, last: Finding | None) -> list[str]:
+    """Return none for a run that its user stopped too soon to tell."""
+    is_held_up = bool(last and collector.rules.tolerance and holdup_in_words(last))
+    has_gone_wrong = collector.ending == "diverged" or bool(
+        last and (last.diverging or last.adrift or last.verdict in ("converged", "infeasible"))
+    )
+    causes = known_causes(collector)
+    if causes and (is_held_up or has_gone_wrong or collector.rules.plan.may_change_answer):
+        return causes
+    if last and last.adrift:
+        return ["devices can take the lines far past collapse: check base_kv and the impedances"]
+    return [usual_cause(last)] if last and is_held_up else []
 
 
 def _follow_verdict(
@@ -156,10 +158,9 @@ def _follow_verdict(
 
             summary["reason"] = why_infeasible(problem)
     elif last.verdict == "not-converged" and last.adrift:
-        summary["reason"] = (
-            f"the AC flow had not settled by iteration {last.iteration}, as happens when the "
-            "devices can take the lines far past collapse; check base_kv and the impedances"
-        ) + f"; worst breaches: {worst}" * bool(breaches)
+        summary["reason"] = f"the AC flow had not settled by iteration {last.iteration}"
+        if breaches:
+            summary["reason"] += f"; worst breaches: {worst}"
     elif last.verdict == "not-converged" and last.diverging:
         summary["reason"] = (
             f"the algorithm diverged, and was stopped at iteration {last.iteration}: its prices "

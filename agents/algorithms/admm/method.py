@@ -272,7 +272,10 @@ class Admm(Algorithm):
         """The targets move so that the multipliers stay as they are."""
         ratio, self.ease = self.next_ease / self.ease, self.next_ease
         lost = 1 - ratio
-        self.y, self.parent_y = _scaled(self.y, POWERS, ratio), _scaled(self.parent_y, POWERS, ratio)
+        self.y, self.parent_y = (
+            _scaled(self.y, POWERS, ratio),
+            _scaled(self.parent_y, POWERS, ratio),
+        )
         self.device_target = self.device_target + device_excess * lost
         self.own_target = self.own_target + excess * lost
 
