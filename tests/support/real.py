@@ -19,7 +19,7 @@ REFERENCES = {
     "ieee37": ("ieee37", _AC, 829.41, 19.6),
     "ieee37-tight": ("ieee37-tight", _AC, 660.68, 20.7),
     "ieee37-tight, active": ("ieee37-tight", _AC | {"objective.ordering": "active"}, 828.66, 35.5),
-    "ieee37-homes": ("ieee37-homes", {}, 814.60, 22.0),
+    "ieee37-homes": ("ieee37-homes", {"feeder.rating_basis": "power"}, 814.60, 22.0),
     "ieee37-homes, linear": ("ieee37-homes", {"feeder.power_flow": "linear"}, 888.31, None),
 }
 

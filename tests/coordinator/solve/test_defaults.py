@@ -59,8 +59,8 @@ def test_a_day_plans_under_ac_flow_unless_set_says_otherwise():
 def test_an_experiments_days_do_likewise():
     run = {"scenario": FORK, "runtime": "sim", "requests": "upper"}
     cases = [
-        {"name": "plain", "tolerance": 0.001},
-        {"name": "papers", "set.feeder.power_flow": "linear"},
+        {"label": "plain", "tolerance": 0.001},
+        {"label": "papers", "set.feeder.power_flow": "linear"},
     ]
     found = feederflex.experiment({"run": run, "cases": cases}, "out", jobs=1)
     runs = [feederflex.read_run(found.folder / name) for name in found.results["run_dir"]]
