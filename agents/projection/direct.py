@@ -29,6 +29,7 @@ class Projector:
         self._order_q = order_reactive
         self._slots = device.lower.shape[1]
         self._box, self._even = np.array([device.lower, device.upper]), np.ones(self._slots)
+        self._q_max = float(device.upper[Q].max())  # an inverter's, each way and in every slot
         self._shape = (2, 2, self._slots)
         self._limits = np.stack(
             [device.lower[P], device.upper[P], *(device.store.supply if device.store else ())]
@@ -113,13 +114,28 @@ class Projector:
         if not device.rating:  # so it has no reactive power
             point[Q] = 0
         self._prices[...] = warm_start
-        arrays = point, self._limits, ease, self._prices, self._work
-        numbers = device.rating or inf, store.keep, store.loss, effort[0] * self.size, effort[1]
-        kernel("project_store")(*arrays, self._slots, self._order_q, *numbers)
+        tolerance, most_steps = effort
+        kernel("project_store")(
+            point,
+            self._limits,
+            ease,
+            self._prices,
+            self._work,
+            self._slots,
+            self._order_q,
+            self._q_max,
+            device.rating or inf,
+            store.keep,
+            store.loss,
+            tolerance * self.size,
+            most_steps,
+        )
         warm_start[...] = self._prices
 
     def _project_each_slot(self, point: Array) -> None:
         if rating := self.device.rating:
-            kernel("project_inverter")(point, self._limits, self._slots, self._order_q, rating)
+            kernel("project_inverter")(
+                point, self._limits, self._slots, self._order_q, self._q_max, rating
+            )
         else:
             kernel("project_load")(point, self._box, self._slots, self._order_q)

@@ -38,15 +38,21 @@ def _room(used: float, rating: float) -> float:
 
 
 @_kernel
-def _one_trajectory(p: float, q: float, low: float, high: float, s: float) -> tuple[float, float]:
-    """(5): the nearest point with low ≤ p ≤ high in the disc of radius s."""
+def _one_trajectory(
+    p: float, q: float, low: float, high: float, q_max: float, s: float
+) -> tuple[float, float]:
+    """(5): the nearest point with low ≤ p ≤ high and |q| ≤ q_max in the disc of radius s."""
     squared = p * p + q * q
     shrink = 1.0 if squared <= s * s else s / sqrt(squared)
-    if low <= p * shrink <= high:
-        return p * shrink, q * shrink
-    p = _clip(p * shrink, low, high)
-    room = _room(p, s)
-    return p, _clip(q, -room, room)
+    near_p, near_q = p * shrink, q * shrink
+    if not low <= near_p <= high:
+        near_p = _clip(near_p, low, high)
+        room = _room(near_p, s)
+        near_q = _clip(q, -room, room)
+    if q_max < s and abs(near_q) > q_max:  # then that limit binds
+        room = _room(q_max, s)
+        return _clip(_clip(p, -room, room), low, high), copysign(q_max, q)
+    return near_p, near_q
 
 
 @_kernel
@@ -76,29 +82,51 @@ def _share(x: float, a: float, b: float, cap: float, s: float) -> float:
 
 
 @_kernel
+def _shared_reactive(x: float, pu: float, pl: float, low: float, high: float, s: float) -> float:
+    """`_share` for reactive power. Each active power pulls towards its own end of the range."""
+    if low >= 0:
+        return _share(x, max(pu, low), max(pl, low), high, s)
+    cap_up, cap_low = high if pu > 0 else -low, high if pl > 0 else -low
+    if cap_up != cap_low:
+        # While the circle leaves room for the smaller cap, only the other trajectory pulls.
+        pull = abs(pu) if cap_up > cap_low else abs(pl)
+        q = _share(x, pull, 0.0, max(cap_up, cap_low), s)
+        if _room(q, s) >= min(cap_up, cap_low):
+            return q
+    return _share(x, abs(pu), abs(pl), min(cap_up, cap_low), s)
+
+
+@_kernel
 def _slot(
-    pu: float, pl: float, qu: float, ql: float, low: float, high: float, s: float, order_q: bool
+    pu: float,
+    pl: float,
+    qu: float,
+    ql: float,
+    low: float,
+    high: float,
+    q_max: float,
+    s: float,
+    order_q: bool,
 ) -> tuple[float, float, float, float]:
     """(5) and (9b) in one slot: try neither order binding, then either, then both."""
-    p_up, q_up = _one_trajectory(pu, qu, low, high, s)
-    p_low, q_low = _one_trajectory(pl, ql, low, high, s)
+    p_up, q_up = _one_trajectory(pu, qu, low, high, q_max, s)
+    p_low, q_low = _one_trajectory(pl, ql, low, high, q_max, s)
     p_crossed, q_crossed = p_up < p_low, order_q and q_up < q_low
     if not (p_crossed or q_crossed):
         return p_up, p_low, q_up, q_low
     if p_crossed:
-        p = _clip(_share((pu + pl) / 2, abs(qu), abs(ql), s, s), low, high)
-        room = _room(p, s)
+        p = _clip(_share((pu + pl) / 2, abs(qu), abs(ql), q_max, s), low, high)
+        room = min(_room(p, s), q_max)
         if not order_q or qu >= ql:
             return p, p, _clip(qu, -room, room), _clip(ql, -room, room)
     if q_crossed and pu >= pl:
-        pull_up, pull_low = (max(pu, low), max(pl, low)) if low >= 0 else (abs(pu), abs(pl))
-        most = _room(max(low, 0.0), s)
-        q = _clip(_share((qu + ql) / 2, pull_up, pull_low, high, s), -most, most)
+        most = min(_room(max(low, 0.0), s), q_max)
+        q = _clip(_shared_reactive((qu + ql) / 2, pu, pl, low, high, s), -most, most)
         room = _room(q, s)
         bottom = max(low, -room)
         top = max(bottom, min(high, room))
         return _clip(pu, bottom, top), _clip(pl, bottom, top), q, q
-    p, q = _one_trajectory((pu + pl) / 2, (qu + ql) / 2, low, high, s)
+    p, q = _one_trajectory((pu + pl) / 2, (qu + ql) / 2, low, high, q_max, s)
     return p, p, q, q
 
 
@@ -110,6 +138,7 @@ def _lossy_slot(
     ql: float,
     low: float,
     high: float,
+    q_max: float,
     s: float,
     order_q: bool,
     price: float,
@@ -120,16 +149,16 @@ def _lossy_slot(
     Last comes the price that it pays at the margin, which lies between those two.
     """
     dear = price * loss
-    p_up, p_low, q_up, q_low = _slot(pu - dear, pl, qu, ql, low, high, s, order_q)
+    p_up, p_low, q_up, q_low = _slot(pu - dear, pl, qu, ql, low, high, q_max, s, order_q)
     if p_up >= 0 or dear == price:
         return p_up, p_low, q_up, q_low, dear
     cheap, paid, below = price, price, p_up
-    p_up, p_low, q_up, q_low = _slot(pu - cheap, pl, qu, ql, low, high, s, order_q)
+    p_up, p_low, q_up, q_low = _slot(pu - cheap, pl, qu, ql, low, high, q_max, s, order_q)
     above = p_up
     # It idles at some price in between: the Illinois method, which is exact at once on a line.
     for _ in range(50 if above > 0 else 0):
         paid = cheap + (dear - cheap) * above / (above - below)
-        p_up, p_low, q_up, q_low = _slot(pu - paid, pl, qu, ql, low, high, s, order_q)
+        p_up, p_low, q_up, q_low = _slot(pu - paid, pl, qu, ql, low, high, q_max, s, order_q)
         if abs(p_up) <= 1e-13 * (dear + high):
             break
         if p_up > 0:
@@ -186,13 +215,13 @@ def _hold_level(point: Array, limits: Array, keep: float, loss: float) -> None:
 
 
 def project_inverter(
-    point_at: Output, limits_at: Input, slots: int, order_q: int, s: float
+    point_at: Output, limits_at: Input, slots: int, order_q: int, q_max: float, s: float
 ) -> None:
     """Project a point in place onto (5) and (9b). `limits` holds the least and most power."""
     z, limits = carray(point_at, (4, slots)), carray(limits_at, (2, slots))
     for t in range(slots):
         z[0, t], z[1, t], z[2, t], z[3, t] = _slot(
-            z[0, t], z[1, t], z[2, t], z[3, t], limits[0, t], limits[1, t], s, order_q != 0
+            z[0, t], z[1, t], z[2, t], z[3, t], limits[0, t], limits[1, t], q_max, s, order_q != 0
         )
 
 
@@ -216,6 +245,7 @@ def project_store(
     work_at: Output,
     slots: int,
     order_q: int,
+    q_max: float,
     s: float,
     keep: float,
     loss: float,
@@ -246,6 +276,7 @@ def project_store(
                 z[3, t],
                 limits[0, t],
                 limits[1, t],
+                q_max,
                 s,
                 order_q != 0,
                 ease[t] * probe[0, t],
@@ -278,6 +309,7 @@ def project_store(
             z[3, t],
             limits[0, t],
             limits[1, t],
+            q_max,
             s,
             order_q != 0,
             ease[t] * prices[0, t],

@@ -138,7 +138,7 @@ def _box(device: Device) -> Array:
         )
     if device.rating:
         spare = np.sqrt(device.rating**2 - np.clip(0, device.lower[P], device.upper[P]) ** 2)
-        box[:, Q] = -spare, spare
+        box[:, Q] = box[:, Q].clip(-spare, spare)
     return box
 
 

@@ -27,15 +27,17 @@ class Ev(StoreKind):
     initial_kwh: Annotated[float, NOT_NEGATIVE, "on arrival"]
     required_kwh: Annotated[float, NOT_NEGATIVE, "the least that it leaves with"]
     arrival: Annotated[Moment, NOT_NEGATIVE, 'a slot\'s number, or a time such as "08:00"']
-    departure: Annotated[Moment, NOT_NEGATIVE, "likewise: the first slot in which it is gone"]
+    departure: Annotated[Moment, NOT_NEGATIVE, "likewise; as a slot, the first in which it is gone"]
     discharge_kw: Annotated[float, NOT_NEGATIVE, "the most that it feeds back"] = 0.0
     min_kwh: Annotated[float, NOT_NEGATIVE, "it is not discharged below this"] = 0.0
     charge_efficiency: Annotated[float, EFFICIENCY, "the share that is stored"] = 1.0
     discharge_efficiency: Annotated[float, EFFICIENCY, "the share that comes out"] = 1.0
 
     def dynamics(self, profiles: Profiles, slot_minutes: float) -> Dynamics:
-        (first, end), slots = self._stay(profiles, slot_minutes), np.arange(profiles.slots)
-        plugged, slot_kwh = (first <= slots) & (slots < end), KW_PER_MW * slot_minutes / 60
+        (arrival, departure), slots = self.stay(profiles, slot_minutes), np.arange(profiles.slots)
+        # The share of each slot for which it is there, and so of its power that it has on average.
+        plugged = (np.minimum(departure, slots + 1) - np.maximum(arrival, slots)).clip(0)
+        slot_kwh, end = KW_PER_MW * slot_minutes / 60, min(ceil(departure), profiles.slots)
         least_kwh = min(self.min_kwh, self.initial_kwh)
         low = np.where(slots >= end - 1, max(self.required_kwh, least_kwh), least_kwh)
         least, most = np.outer([-self.charge_kw, self.discharge_kw], plugged) / KW_PER_MW
@@ -47,23 +49,22 @@ class Ev(StoreKind):
         """Uncontrolled, it charges flat out until it has what it needs."""
         dynamics = self.dynamics(profiles, slot_minutes)
         drawn = np.minimum(np.cumsum(-dynamics.least), self._needed_kwh / dynamics.fill)
-        return self._without_inverter(
-            dynamics, np.clip(-np.diff(drawn, prepend=0), dynamics.least, 0)
-        )
+        charging = np.clip(-np.diff(drawn, prepend=0), dynamics.least, 0)
+        return self._without_inverter(dynamics, charging)
 
     def mistakes(self, profiles: Profiles, slot_minutes: float) -> Iterator[tuple[str, str]]:
         key = "arrival"
         try:
             arrival = position(self.arrival, profiles, slot_minutes, 0)
             key = "departure"
-            first, end = self._stay(profiles, slot_minutes)
+            first, end = self.stay(profiles, slot_minutes)
         except ValueError as error:
             yield key, str(error)
             return
         split = "split a stay that passes the end into one to the end and one from slot 0"
         if not 0 <= arrival < profiles.slots:
             yield "arrival", f"{self.arrival} is outside {slots_in_words(self.arrival, profiles)}"
-        elif end > profiles.slots:
+        elif floor(end) > profiles.slots:
             is_overnight = position(self.departure, profiles, slot_minutes, 0) < arrival
             when = f"before its arrival, {self.arrival}, or " * is_overnight
             slots = slots_in_words(self.departure, profiles)
@@ -72,7 +73,7 @@ class Ev(StoreKind):
             stay = f"{self.departure} is before its arrival, {self.arrival}"
             yield key, f"{stay}; swap the two, or {split}"
         elif end <= first:
-            yield key, f"{self.departure} leaves no whole slot after its arrival, {self.arrival}"
+            yield key, f"{self.departure} leaves no time after its arrival, {self.arrival}"
         elif unmet := self.dynamics(profiles, slot_minutes).unmet():
             most = f"charging flat out, it leaves with at most {unmet[2]:.12g} kWh"
             yield "required_kwh", f"cannot be reached: {most}"
@@ -103,8 +104,12 @@ class Ev(StoreKind):
     def _needed_kwh(self) -> float:
         return max(self.required_kwh - self.initial_kwh, 0.0)
 
-    def _stay(self, profiles: Profiles, slot_minutes: float) -> tuple[int, int]:
-        """Only the slots that lie wholly within it count."""
+    def stay(self, profiles: Profiles, slot_minutes: float) -> tuple[float, float]:
+        """Its arrival and departure, in slots from the start. Either may fall within a slot."""
         arrival = position(self.arrival, profiles, slot_minutes, 0)
         departure = position(self.departure, profiles, slot_minutes, arrival + ON_THE_GRID)
-        return ceil(arrival - ON_THE_GRID), floor(departure + ON_THE_GRID)
+        return _snapped(arrival), _snapped(departure)
+
+
+def _snapped(slots: float) -> float:
+    return round(slots) if abs(slots - round(slots)) <= ON_THE_GRID else slots

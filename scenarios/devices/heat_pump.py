@@ -1,14 +1,14 @@
 """A building that is heated or cooled within a range of comfort."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import exp
 from typing import Annotated, Literal, Self
 
 import numpy as np
 
 from feederflex.scenarios.arrays import KW_PER_MW, UP, Array
-from feederflex.scenarios.devices.kind import PROFILE, StoreKind
+from feederflex.scenarios.devices.kind import FALLBACK_HELP, PROFILE, Fallback, StoreKind
 from feederflex.scenarios.devices.limits import Device
 from feederflex.scenarios.devices.store import LEAST_KEPT, Dynamics
 from feederflex.scenarios.inputs.schema import NOT_NEGATIVE, Range
@@ -19,6 +19,7 @@ _ABOVE_ZERO = Range(1e-6)  # we divide by them
 _HOTTEST_AIR_C = 60.0
 _USUAL_LAG_HOURS = 0.25, 2000.0
 _MOST_USUAL_LIFT_C = 2000.0
+_MOST_USUAL_DISCOMFORT_C = 20.0
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,7 @@ class HeatPump(StoreKind):
     noun, level = "heat pump", ("temperature", "°C")
     adds_up = False
     heading = "Heat pumps", "{rated_kw:,.1f} kW, {peak_kw:,.1f} kW at their peak"
-    rising = ("min_c", "max_c"), ("min_c", "initial_c", "max_c")
+    rising = (("min_c", "max_c"),)
 
     rated_kw: Annotated[float, NOT_NEGATIVE, "the most electrical power"]
     cop: Annotated[float, Range(0.01, 30), "heat moved for each kW of that"]
@@ -37,6 +38,7 @@ class HeatPump(StoreKind):
     ambient: Annotated[str, PROFILE, "the profile of the temperature outside, in °C"]
     mode: Annotated[Literal["heat", "cool"], '"heat" or "cool"'] = "heat"
     initial_c: Annotated[float | None, _CELSIUS, "midway if absent"] = None
+    fallback: Annotated[Fallback | None, FALLBACK_HELP] = None
 
     @property
     def sign(self) -> int:
@@ -53,15 +55,20 @@ class HeatPump(StoreKind):
             -self.rated_kw / KW_PER_MW * one,
         )
         drift = (1 - keep) * sign * profiles.series(self.ambient)
-        return Dynamics(initial, low * one, high * one, least, 0 * one, fill, fill, keep, drift)
+        dynamics = Dynamics(initial, low * one, high * one, least, 0 * one, fill, fill, keep, drift)
+        return _returning_to_comfort(dynamics)
 
     def limits(self, profiles: Profiles, slot_minutes: float) -> Device:
         """Uncontrolled, it holds its initial temperature as nearly as its comfort allows."""
         dynamics = self.dynamics(profiles, slot_minutes)
-        level, least, held = dynamics.initial, -self.rated_kw / KW_PER_MW, []
-        for drift in np.ravel(dynamics.drift).tolist():
+        aims = np.full(profiles.slots, dynamics.initial)
+        if self.fallback != "ignore-limits":
+            aims = aims.clip(*dynamics.safe_levels)
+        level, held = dynamics.initial, []
+        slots = np.column_stack([aims, dynamics.drift, dynamics.least, dynamics.most])
+        for aim, drift, least, most in slots.tolist():
             level = dynamics.keep * level + drift
-            held.append(min(max((level - dynamics.initial) / dynamics.fill, least), 0.0))
+            held.append(min(max((level - aim) / dynamics.fill, least), most))
             level -= dynamics.fill * held[-1]
         return self._without_inverter(dynamics, np.array(held))
 
@@ -95,6 +102,14 @@ class HeatPump(StoreKind):
             )
         elif self.rated_kw * self.cop * resistance > _MOST_USUAL_LIFT_C:
             yield f"could move its building by over {_MOST_USUAL_LIFT_C:,g} °C; is rated_kw in W?"
+        elif self._initial_discomfort_c > _MOST_USUAL_DISCOMFORT_C:
+            yield f"initial_c is over {_MOST_USUAL_DISCOMFORT_C:g} °C out of range; is it in °F?"
+
+    @property
+    def _initial_discomfort_c(self) -> float:
+        if self.initial_c is None:
+            return 0.0
+        return max(self.min_c - self.initial_c, self.initial_c - self.max_c, 0.0)
 
     @classmethod
     def totals(cls, devices: Sequence[Self], fallback_kw: Array) -> dict[str, float]:
@@ -103,3 +118,31 @@ class HeatPump(StoreKind):
     @staticmethod
     def numbers(slots: int) -> int:
         return slots + 7
+
+
+def _returning_to_comfort(dynamics: Dynamics) -> Dynamics:
+    """A building that begins outside its range must be back in it as soon as it can be.
+
+    Until then its heat pump has no choice: it runs flat out, or is off. If even that brings the
+    building no nearer by the last slot, the limits stay as they are, and cannot be kept.
+    """
+    is_below = dynamics.initial < dynamics.low[0]
+    if not is_below and dynamics.initial <= dynamics.high[0]:
+        return dynamics
+    power = dynamics.least if is_below else dynamics.most
+    levels = dynamics.levels(power)
+    if is_below:
+        is_outside, ends_nearer = levels < dynamics.low, levels[-1] > dynamics.initial
+    else:
+        is_outside, ends_nearer = levels > dynamics.high, levels[-1] < dynamics.initial
+    is_returning = np.logical_and.accumulate(is_outside)
+    if is_returning.all() and not ends_nearer:
+        return dynamics
+    lowest, highest = np.minimum(levels, dynamics.initial), np.maximum(levels, dynamics.initial)
+    return replace(
+        dynamics,
+        low=np.where(is_returning, np.minimum(dynamics.low, lowest), dynamics.low),
+        high=np.where(is_returning, np.maximum(dynamics.high, highest), dynamics.high),
+        least=np.where(is_returning, power, dynamics.least),
+        most=np.where(is_returning, power, dynamics.most),
+    )

@@ -6,7 +6,7 @@ Its fields are its keys. Each is `Annotated` with its range, or as a profile, an
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import ClassVar, Self
+from typing import ClassVar, Literal, Self
 
 import numpy as np
 
@@ -20,6 +20,14 @@ PROFILE = object()  # marks a key that names a profile
 OUT_OF_REACH = "cannot be reached", "cannot be kept"  # how a mistake about a level begins
 EFFICIENCY = Range(0.01, 1, is_share=True)
 _LEAST_USUAL_EFFICIENCY = 0.3
+
+Fallback = Literal["keep-limits", "ignore-limits"]
+FALLBACK_HELP = 'uncontrolled: "keep-limits" if absent, or "ignore-limits"'
+
+
+def within_rating(limit: float | None, rating_kva: float) -> float:
+    """An inverter's limit in kW or kvar, which may be absent, in MW or Mvar."""
+    return (rating_kva if limit is None else min(limit, rating_kva)) / KW_PER_MW
 
 
 @dataclass(frozen=True)
@@ -83,11 +91,8 @@ class StoreKind(DeviceKind):
         if min(shares) < _LEAST_USUAL_EFFICIENCY:
             yield f"an efficiency is under {_LEAST_USUAL_EFFICIENCY:g}; is it the share lost?"
 
-    def _without_inverter(self, dynamics: Dynamics, usual: Array) -> Device:
-        """`usual` is its power when nobody controls it, as far as its limits allow that."""
+    def _without_inverter(self, dynamics: Dynamics, fallback: Array) -> Device:
         lower, upper, fallback = (
-            np.outer([1, 0], p) + 0.0 for p in (dynamics.least, dynamics.most, usual)
+            np.outer([1, 0], p) + 0.0 for p in (dynamics.least, dynamics.most, fallback)
         )
-        store = dynamics.store()
-        device = Device(self.id, self.bus, self.noun, lower, upper, fallback, store=store)
-        return device.with_fallback_in_limits()
+        return Device(self.id, self.bus, self.noun, lower, upper, fallback, store=dynamics.store())

@@ -7,7 +7,7 @@ from typing import Annotated, Self
 import numpy as np
 
 from feederflex.scenarios.arrays import KW_PER_MW, Array
-from feederflex.scenarios.devices.kind import PROFILE, DeviceKind
+from feederflex.scenarios.devices.kind import PROFILE, DeviceKind, within_rating
 from feederflex.scenarios.devices.limits import Device
 from feederflex.scenarios.inputs.schema import FRACTION, NOT_NEGATIVE
 from feederflex.scenarios.profiles import Profiles
@@ -24,6 +24,7 @@ class Pv(DeviceKind):
     profile: Annotated[str, PROFILE, "available power is peak_kw times this, up to the rating"]
     peak_kw: Annotated[float | None, NOT_NEGATIVE, "the rating if absent"] = None
     min_fraction: Annotated[float, FRACTION, "the share of that which must be delivered"] = 0.0
+    max_kvar: Annotated[float | None, NOT_NEGATIVE, "either way; the rating if absent"] = None
 
     @property
     def _peak_kw(self) -> float:
@@ -31,10 +32,11 @@ class Pv(DeviceKind):
 
     def limits(self, profiles: Profiles, slot_minutes: float) -> Device:
         """(5)."""
-        rating, one = self.rating_kva / KW_PER_MW, profiles.series()
+        rating = self.rating_kva / KW_PER_MW
+        reactive = within_rating(self.max_kvar, self.rating_kva) * profiles.series()
         available = np.clip(self._peak_kw / KW_PER_MW * profiles.series(self.profile), 0, rating)
-        lower = np.stack([self.min_fraction * available, -rating * one])
-        upper, fallback = np.stack([available, rating * one]), np.outer([1, 0], available)
+        lower = np.stack([self.min_fraction * available, -reactive])
+        upper, fallback = np.stack([available, reactive]), np.outer([1, 0], available)
         return Device(self.id, self.bus, self.noun, lower, upper, fallback, rating)
 
     def oddities(self, profiles: Profiles) -> Iterator[str]:

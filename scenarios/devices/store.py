@@ -113,10 +113,15 @@ class Dynamics:
         drawn = decayed(np.maximum(self.fill * power, self.draw * power), self.keep)
         return self.idle[: power.shape[-1]] - drawn
 
-    def store(self) -> Store:
-        """Each limit is drawn in as far as the later ones demand, so keeping it is never a trap."""
+    @cached_property
+    def safe_levels(self) -> tuple[Array, Array]:
+        """Each limit, drawn in as far as the later ones demand, so keeping it is never a trap."""
         floor = self._in_time(self.low, self.drift - self.fill * self.least)
         ceiling = -self._in_time(-self.high, self.fill * self.most - self.drift)
+        return floor, ceiling
+
+    def store(self) -> Store:
+        floor, ceiling = self.safe_levels
         rooms = np.stack([self.idle - floor, ceiling - self.idle]) / self.fill
         return Store(rooms, self.keep, self.draw / self.fill if self.most.any() else 1.0)
 

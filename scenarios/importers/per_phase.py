@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from feederflex.scenarios.devices.battery import Battery
 from feederflex.scenarios.devices.load import Load
 from feederflex.scenarios.devices.pv import Pv
 from feederflex.scenarios.importers.grid import Grid, tidy
@@ -23,7 +24,7 @@ def make_three_phase(grid: Grid) -> None:
     for shunts in (grid.shunts, grid.strays):
         shunts[:] = [shunt._replace(drawn_kva=_PHASES * shunt.drawn_kva) for shunt in shunts]
     grid.pv = list(map(_pv, grid.pv))
-    grid.batteries = [replace(x, rating_kva=_total(x.rating_kva)) for x in grid.batteries]
+    grid.batteries = list(map(_battery, grid.batteries))
     dispatches = [grid.dispatch_kva]
     if grid.day:
         dispatches += [solved.dispatch_kva for solved in grid.day.solved.values()]
@@ -38,7 +39,22 @@ def _load(load: Load) -> Load:
 
 
 def _pv(pv: Pv) -> Pv:
-    return replace(pv, rating_kva=_total(pv.rating_kva), peak_kw=pv.peak_kw and _total(pv.peak_kw))
+    return replace(
+        pv,
+        rating_kva=_total(pv.rating_kva),
+        peak_kw=pv.peak_kw and _total(pv.peak_kw),
+        max_kvar=pv.max_kvar and _total(pv.max_kvar),
+    )
+
+
+def _battery(battery: Battery) -> Battery:
+    return replace(
+        battery,
+        rating_kva=_total(battery.rating_kva),
+        charge_kw=battery.charge_kw and _total(battery.charge_kw),
+        discharge_kw=battery.discharge_kw and _total(battery.discharge_kw),
+        max_kvar=battery.max_kvar and _total(battery.max_kvar),
+    )
 
 
 def _total(per_phase: float) -> float:

@@ -23,6 +23,10 @@ ITEMS = [
     Battery("leaking", "a", 50, 300, 60, 70, 0.95, 0.95, 0.05),
     Battery("to be left full", "a", 20, 200, 0, 20, 0.9, 0.9, 0.001, final_min_kwh=180),
     Battery("to be left empty", "a", 20, 200, 0, 150, 0.95, 0.95, final_max_kwh=40),
+    Battery("slow to charge", "a", 50, 400, charge_kw=15, max_kvar=45),
+    Battery("slow to discharge", "a", 50, 150, 15, None, 0.9, 0.8, discharge_kw=30, max_kvar=20),
+    Battery("only charging", "a", 50, 400, discharge_kw=0, max_kvar=0),
+    Battery("below its floor", "a", 50, 150, 40, 25),
     Ev("commuter", "a", 11, 60, 20, 50, 2, 7, charge_efficiency=0.9),
     Ev("feeding back", "a", 11, 60, 10, 30, 1, 9, 7, 20, 0.9, 0.85),
     Ev("only just in time", "a", 5, 60, 10, 39.9, 0, 3),
@@ -50,7 +54,10 @@ def physics(item, order_q):
         keep, final, least = 1, (item.required_kwh, None), min(item.min_kwh, item.initial_kwh)
     else:
         limits += [cp.norm(cp.vstack([p[s], q[s]]), axis=0) <= item.rating_kva for s in (UP, LOW)]
-        keep, least = (1 - item.self_discharge_per_hour) ** HOURS, item.min_kwh
+        stated = (-p, item.charge_kw), (p, item.discharge_kw), (cp.abs(q), item.max_kvar)
+        limits += [power <= most for power, most in stated if most is not None]
+        keep = (1 - item.self_discharge_per_hour) ** HOURS
+        least = min(item.min_kwh, item.initial_kwh or item.min_kwh)
         final = item.final_min_kwh, item.final_max_kwh
     upper = lower = item.initial_kwh or (item.min_kwh + item.capacity_kwh) / 2
     for up, low in zip(HOURS * p[UP], HOURS * p[LOW], strict=True):
@@ -91,7 +98,9 @@ def test_projections_and_earnings(item, order_q):
     best = solved(cp.Maximize(earning), p, q, limits)
     most, slack = (prices * best).sum(), device.size * SLOTS
     assert best_earning(direct, prices, found) >= most - 1e-7 * slack
-    tight = best_earning(direct, prices, best)
+    # A limit on vars flattens the inverter's circle, so its prices need the exact search.
+    rounds = 2 if getattr(item, "max_kvar", None) else 1
+    (tight,) = direct.best_earnings(prices[None], best, [direct.new_warm_start()], [rounds])
     assert tight == pytest.approx(most, abs=1e-5 * slack)
 
 

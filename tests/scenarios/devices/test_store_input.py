@@ -31,11 +31,11 @@ def plugged(scenario, row=0):
         ("19:00", "01:00", 1, 6),  # over midnight
         ("19:00:00", "02:00:00", 1, 7),  # TOML's own times, to the very end
         ("7pm", "24:00", 1, 5),
-        ("19:10", "23:50", 2, 4),
+        ("19:10", "23:50", 1, 5),
         ("2", "00:00", 2, 5),
     ],
 )
-def test_a_stay_has_the_whole_slots_within_it(path, tmp_path, arrival, departure, first, last):
+def test_a_stay_has_every_slot_that_it_touches(path, tmp_path, arrival, departure, first, last):
     scenario = load(path, [f"evs.arrival={arrival}", f"evs.car.departure={departure}"])
     assert plugged(scenario) == list(range(first, last + 1))
     assert load(feederflex.new(tmp_path / "copy", scenario)).evs == scenario.evs
@@ -48,7 +48,7 @@ def test_a_stay_has_the_whole_slots_within_it(path, tmp_path, arrival, departure
         ("evs.arrival=23:00 evs.departure=20:00", "departure: 20:00 is before its arrival, 23:00"),
         ("evs.departure=07:00", "start from 18:00 to 01:00; split a stay"),
         ("evs.departure=9", "'car': departure: 9 is after the end of the 8 slots"),
-        ("evs.arrival=19:10 evs.departure=19:50", "departure: 19:50 leaves no whole slot"),
+        ("evs.arrival=2 evs.departure=2", "departure: 2 leaves no time"),
         ("evs.arrival=17:00", "'car': arrival: 17:00 is outside the 8 slots"),
         ("evs.arrival=19", "a bare number counts slots"),
         ("evs.arrival=1.00", "arrival: 1.00 is ambiguous"),
@@ -69,7 +69,7 @@ def test_a_stay_has_the_whole_slots_within_it(path, tmp_path, arrival, departure
             "'shed': final_min_kwh, final_max",
         ),
         ("heat_pumps.mode=cooling", "'home': mode: must be 'heat' or 'cool'"),
-        ("heat_pumps.initial_c=15", "min_c = 19 is above initial_c = 15"),
+        ("heat_pumps.initial_c=15 heat_pumps.rated_kw=0.1", "min_c: cannot be kept"),
         ("heat_pumps.ambient=outside", "ambient: no profile 'outside'"),
         ("heat_pumps.min_c=66 heat_pumps.max_c=72", "is it in °F?"),
         ("feeder.lines.main.rating_kva=0", "line 'main': rating_kva: must be above 0"),
