@@ -25,6 +25,7 @@ class Pv(DeviceKind):
     peak_kw: Annotated[float | None, NOT_NEGATIVE, "the rating if absent"] = None
     min_fraction: Annotated[float, FRACTION, "the share of that which must be delivered"] = 0.0
     max_kvar: Annotated[float | None, NOT_NEGATIVE, "either way; the rating if absent"] = None
+    min_kw: Annotated[float | None, NOT_NEGATIVE, "it is not curtailed below this"] = None
 
     @property
     def _peak_kw(self) -> float:
@@ -35,9 +36,11 @@ class Pv(DeviceKind):
         rating = self.rating_kva / KW_PER_MW
         reactive = within_rating(self.max_kvar, self.rating_kva) * profiles.series()
         available = np.clip(self._peak_kw / KW_PER_MW * profiles.series(self.profile), 0, rating)
-        lower = np.stack([self.min_fraction * available, -reactive])
+        least = np.clip((self.min_kw or 0.0) / KW_PER_MW, self.min_fraction * available, available)
+        lower = np.stack([least, -reactive])
         upper, fallback = np.stack([available, reactive]), np.outer([1, 0], available)
-        return Device(self.id, self.bus, self.noun, lower, upper, fallback, rating)
+        device = Device(self.id, self.bus, self.noun, lower, upper, fallback, rating)
+        return device if (lower < upper).any() else device.uncontrolled()
 
     def oddities(self, profiles: Profiles) -> Iterator[str]:
         high, peak_kw = profiles.ranges[self.profile][1], self._peak_kw

@@ -39,7 +39,8 @@ def with_a_day(
     else:
         series, slot_minutes = shipped.profiles, shipped.slot_minutes
         # A negative load is generation, which does not follow demand.
-        loads = [_following(x, _DEMAND if profiles and x.p_kw > 0 else None) for x in loads]
+        shaped = {x.id for x in loads if profiles and x.p_kw > 0} - grid.ranged
+        loads = [_following(x, _DEMAND if x.id in shaped else None) for x in loads]
         fixed = [_following(unit, None) for unit in fixed]
         pv = [replace(unit, profile=SUN) for unit in pv]
         if grid.day:

@@ -31,7 +31,7 @@ class Link(NamedTuple):
     end: str
     impedance_pu: complex
     ratio: float = 1.0
-    rating_kva: float | None = None
+    rating_kva: float | None = None  # the larger of its ends' currents, at nominal voltage
     shift_deg: float = 0.0
 
     def seen_from(self, bus: str) -> "Link":
@@ -119,6 +119,7 @@ class Grid:
     links: list[Link] = field(default_factory=list)
     loads: list[Load] = field(default_factory=list)
     fixed: list[Load] = field(default_factory=list)  # whatever else is written as a load
+    ranged: set[str] = field(default_factory=set)  # loads whose range of power the file states
     pv: list[Pv] = field(default_factory=list)
     batteries: list[Battery] = field(default_factory=list)
     dispatch_kva: dict[str, complex] = field(default_factory=dict)  # injected by PV and batteries
@@ -151,6 +152,20 @@ class Grid:
 def rated(number: float) -> float:
     """A rating in the file's own unit, or 0 if the number only stands for none."""
     return number if number > 0 and not _UNLIMITED.fullmatch(f"{number:.9g}") else 0.0
+
+
+def rating_of_ends(start_kva: float | None, end_kva: float | None, ratio: float) -> float | None:
+    """A link's rating, from the current that each end may carry, as kVA at its bus's voltage.
+
+    The current at the start is `ratio` times that at the end, and a rating limits the larger.
+    """
+    at_end = [kva for kva in (start_kva and start_kva / ratio, end_kva) if kva]
+    return max(ratio, 1.0) * min(at_end) if at_end else None
+
+
+def below_rating(limit: float, rating_kva: float) -> float | None:
+    """An inverter's limit in kW or kvar, or None if its rating says as much already."""
+    return tidy(limit) if tidy(limit) < rating_kva else None
 
 
 def no_power_flow(load_kw: float) -> InputError:

@@ -43,6 +43,7 @@ def _pv(pv: Pv) -> Pv:
         pv,
         rating_kva=_total(pv.rating_kva),
         peak_kw=pv.peak_kw and _total(pv.peak_kw),
+        min_kw=pv.min_kw and _total(pv.min_kw),
         max_kvar=pv.max_kvar and _total(pv.max_kvar),
     )
 

@@ -46,7 +46,9 @@ class Placer:
         scenario, fractions = self._scenario, self._fractions(flexible_loads)
         loads = tuple(
             replace(load, min_fraction=fractions[load.bus])
-            if load.id in self._demand and load.bus in fractions
+            if load.id in self._demand
+            and load.id not in self._grid.ranged
+            and load.bus in fractions
             else load
             for load in scenario.loads
         )

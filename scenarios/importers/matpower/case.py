@@ -15,6 +15,7 @@ from feederflex.scenarios.importers.grid import (
     Link,
     Regulator,
     Shunt,
+    below_rating,
     no_power_flow,
     rated,
     tidy,
@@ -194,13 +195,36 @@ def _add_generators(grid: Grid, case: _Case, buses: dict[str, Row]) -> dict[str,
             grid.sources_pu[bus] = row["VG"]
             continue
         if fuel.casefold() == "solar" and power_kva.real >= 0:
-            most_kw = KW_PER_MW * row["PMAX"] if row["PMAX"] < LARGEST else 0
-            rating_kva = tidy(max(abs(power_kva), most_kw))
-            grid.pv.append(Pv(name, bus, rating_kva, SUN, tidy(power_kva.real)))
-            grid.dispatch_kva[name] = power_kva
+            _add_pv(grid, name, row, power_kva, holds_voltage=kind != _BUS_TYPES["PQ"])
         elif power_kva:
             grid.add_fixed(name, bus, -power_kva, remarks.FIXED_GENERATION)
     return held_pu
+
+
+def _add_pv(grid: Grid, name: str, row: Row, power_kva: complex, holds_voltage: bool) -> None:
+    bus = _name(row["GEN_BUS"])
+    least_kw, most_kw, least_kvar, most_kvar = (
+        KW_PER_MW * row[column] for column in ("PMIN", "PMAX", "QMIN", "QMAX")
+    )
+    rating_kva = tidy(max(abs(power_kva), most_kw if row["PMAX"] < LARGEST else 0))
+    # The vars that hold a voltage are written apart, and it has no others.
+    fixed_kvar = 0.0 if holds_voltage else min(max(0.0, least_kvar), most_kvar)
+    free_kvar = 0.0 if holds_voltage or fixed_kvar else min(-least_kvar, most_kvar)
+    if fixed_kvar:
+        grid.add_fixed(f"{name}-kvar", bus, -1j * fixed_kvar, remarks.FIXED_VARS)
+    elif -least_kvar != most_kvar and free_kvar < rating_kva and not holds_voltage:
+        grid.notes.add(remarks.UNEVEN_VARS, name, bus)
+    pv = Pv(
+        name,
+        bus,
+        rating_kva,
+        SUN,
+        peak_kw=tidy(max(min(power_kva.real, most_kw), 0.0)),
+        max_kvar=below_rating(free_kvar, rating_kva),
+        min_kw=tidy(min(least_kw, rating_kva)) if least_kw > 0 else None,
+    )
+    grid.pv.append(pv)
+    grid.dispatch_kva[name] = power_kva - 1j * fixed_kvar
 
 
 def _stand_in(grid: Grid, generators: list[Row], buses: dict[str, Row]) -> str | None:

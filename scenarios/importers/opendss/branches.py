@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from feederflex.scenarios.importers.grid import Grid, Link, Shunt
+from feederflex.scenarios.importers.grid import Grid, Link, Shunt, rating_of_ends
 from feederflex.scenarios.importers.remarks import OUT_OF_SERVICE
 from feederflex.scenarios.networks.ac import Phasors
 
@@ -151,7 +151,11 @@ class Reduction:
             (only,) = live
             is_shared = len(closed) > 1 and len(ends) == 1
             end = ends[only]
-            rating_kva = self._shared_kva(closed, end, ohms) if is_shared else together_kva(start)
+            if is_shared:
+                start_kva, end_kva = self._shared_kva(closed, start, end, ohms)
+            else:
+                start_kva, end_kva = together_kva(start), together_kva(end)
+            rating_kva = rating_of_ends(start_kva, end_kva, ratios[only])
             link = Link(name, start, end, between(only, only), ratios[only], rating_kva)
             self._grid.links.append(link)
         elif live:  # three windings or more make a star
@@ -161,7 +165,8 @@ class Reduction:
             for i in live:
                 leg = between(i, i) - shared * ratios[i] ** 2
                 link = Link(f"{name} to {ends[i]}", star, ends[i], leg, ratios[i])
-                self._grid.links.append(link._replace(rating_kva=together_kva(ends[i])))
+                rating_kva = rating_of_ends(None, together_kva(ends[i]), ratios[i])
+                self._grid.links.append(link._replace(rating_kva=rating_kva))
         self._add_strays(start, ends, closed, siemens[:3] @ np.r_[volts, unloaded])
 
     def _add_strays(
@@ -188,11 +193,20 @@ class Reduction:
         return size_v
 
     def _rating_kva(self, element: Element, bus: str) -> float:
+        """Its rated current at that bus, as the power that it carries at the bus's base voltage."""
         if not element.windings_kva:
             return element.rating_a * self._volts(element, bus) / 1000
         each = len(element.conductors) // len(element.windings_kva)
         # The two halves of a centre-tapped winding each bear the whole one's rating.
-        return element.windings_kva[[at for at, _ in element.conductors].index(bus) // each]
+        winding = [at for at, _ in element.conductors].index(bus) // each
+        conductors = element.conductors[winding * each : (winding + 1) * each]
+        volts = self._nominal[bus][[node - 1 for _, node in conductors if 1 <= node <= 3]]
+        # A winding's rated voltage is between phases, unless it has only one.
+        across_v = float(np.abs(volts[0] - volts[1] if len(volts) > 1 else volts).sum())
+        rated_v = 1000 * element.windings_kv[winding]
+        if abs(across_v - rated_v) > _TAP_RANGE * rated_v:
+            return element.windings_kva[winding]
+        return element.windings_kva[winding] * across_v / rated_v
 
     def _volts(self, element: Element, bus: str) -> float:
         """The power that it carries for each ampere."""
@@ -201,15 +215,19 @@ class Reduction:
         is_between_phases = element.windings_kv and len(volts) == 2
         return float(np.abs(np.diff(volts) if is_between_phases else volts).sum())
 
-    def _shared_kva(self, elements: list[Element], end: str, ohms: Phasors) -> float | None:
-        """The power, even over the phases at `end`, at which the first of them is full."""
-        volts, limits = self._nominal[end], []
+    def _shared_kva(
+        self, elements: list[Element], start: str, end: str, ohms: Phasors
+    ) -> tuple[float | None, float | None]:
+        """At each end, the power, even over the phases, at which the first of them is full."""
+        volts, at_start, at_end = self._nominal[end], [], []
         drop_v = ohms @ volts * 1000 / np.vdot(volts, volts).real  # for each kVA
         for element in elements:
             amps = np.abs(_assembled([_series(element)], [end]) @ drop_v).max()
             if amps and (rating_kva := self._rating_kva(element, end)):
-                limits.append(float(1000 * rating_kva / self._volts(element, end) / amps))
-        return min(limits, default=None)
+                share = float(amps * self._volts(element, end) / 1000)
+                at_start.append(self._rating_kva(element, start) / share)
+                at_end.append(rating_kva / share)
+        return min(at_start, default=None), min(at_end, default=None)
 
 
 def _series(element: Element) -> Element:

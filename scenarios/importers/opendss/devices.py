@@ -10,7 +10,7 @@ from feederflex.scenarios.devices.load import Load
 from feederflex.scenarios.devices.pv import Pv
 from feederflex.scenarios.errors import InputError
 from feederflex.scenarios.importers import remarks
-from feederflex.scenarios.importers.grid import SUN, Grid, tidy
+from feederflex.scenarios.importers.grid import SUN, Grid, below_rating, tidy
 from feederflex.scenarios.importers.opendss import active
 from feederflex.scenarios.importers.opendss.branches import NO_SUPPLY, Node
 
@@ -29,8 +29,6 @@ _OTHER_OUTPUT = (
     "In the scenario, uncontrolled PV gives its available power and no kvar. OpenDSS's power flow, "
     "and so the voltage error, has another output for"
 )
-_EFFICIENCIES = "effcharge", "effdischarge"
-_KVAR_LIMIT = "Inverters may use their whole rating for kvar, though the file limits it for"
 
 
 def add_devices(grid: Grid, nodes: list[Node]) -> None:
@@ -111,36 +109,52 @@ def _add_load(name: str, bus: str, solved_kw: float, growth: float, grid: Grid) 
 def _add_pv(name: str, bus: str, grid: Grid) -> None:
     rating_kva, number = active.number("kva"), active.number
     peak_kw = number("pmpp") * min(number("irradiance"), number("%pmpp") / 100)
-    grid.pv.append(Pv(name, bus, rating_kva, SUN, tidy(peak_kw)))
+    max_kvar = _max_kvar(name, bus, rating_kva, grid)
+    grid.pv.append(Pv(name, bus, rating_kva, SUN, tidy(peak_kw), max_kvar=max_kvar))
     grid.dispatch_kva[name] = -active.drawn_kva(name)
     grid.notes.add("PV loses its efficiency, temperature and kvar", name, bus)
     if not peak_kw:
         grid.notes.add(remarks.DARK_PV, name, bus)
     if abs(grid.dispatch_kva[name] - min(peak_kw, rating_kva)) > 0.01 * rating_kva:
         grid.notes.warn(_OTHER_OUTPUT, name, bus)
-    _check_kvar(name, bus, rating_kva, grid)
 
 
 def _add_storage(name: str, bus: str, grid: Grid) -> None:
-    capacity, number = active.number("kwhrated"), active.number
-    reserve = tidy(capacity * number("%reserve") / 100)
-    charge = min(max(number("kwhstored"), reserve), capacity)
-    rating_kva = min(number("kva"), number("kwrated"))
-    stated = active.stated()
-    into, out_of = (
-        tidy(number(f"%{key}") / 100) if f"pct{key}" in stated else 1.0 for key in _EFFICIENCIES
+    number = active.number
+    rating_kva, capacity_kwh = number("kva"), number("kwhrated")
+    # %Charge and %Discharge are no limits: they are its present dispatch.
+    most_kw = below_rating(number("kwrated") * number("%kwrated") / 100, rating_kva)
+    battery = Battery(
+        name,
+        bus,
+        rating_kva,
+        capacity_kwh,
+        min_kwh=tidy(capacity_kwh * number("%reserve") / 100),
+        initial_kwh=min(max(number("kwhstored"), 0.0), capacity_kwh),
+        charge_efficiency=tidy(number("%effcharge") / 100),
+        discharge_efficiency=tidy(number("%effdischarge") / 100),
+        charge_kw=most_kw,
+        discharge_kw=most_kw,
+        max_kvar=_max_kvar(name, bus, rating_kva, grid),
     )
-    grid.batteries.append(Battery(name, bus, rating_kva, capacity, reserve, charge, into, out_of))
-    grid.dispatch_kva[name] = -active.drawn_kva(name)
-    if not all(f"pct{key}" in stated for key in _EFFICIENCIES):
-        grid.notes.add(f"{remarks.LOSSLESS_STORAGE}, though OpenDSS assumes 90%", name, bus)
-    if number("%idlingkw") or "effcurve" in stated:
+    grid.batteries.append(battery)
+    if number("%idlingkw") or "effcurve" in active.stated():
         grid.notes.add("Batteries lose their idling power and their inverter's losses", name, bus)
-    if number("kva") > rating_kva:
-        grid.notes.add("Batteries are rated at their kW, which is below their kVA", name, bus)
-    _check_kvar(name, bus, rating_kva, grid)
+    grid.dispatch_kva[name] = -active.drawn_kva(name)
 
 
-def _check_kvar(name: str, bus: str, rating_kva: float, grid: Grid) -> None:
-    if min(active.number("kvarmax"), active.number("kvarmaxabs")) < 0.999 * rating_kva:
-        grid.notes.warn(_KVAR_LIMIT, name, bus)
+def _max_kvar(name: str, bus: str, rating_kva: float, grid: Grid) -> float | None:
+    """Of the active inverter. OpenDSS's defaults are no limits, and need not follow its size."""
+    stated = active.stated()
+    is_tied_to_power = (
+        active.number("%pminnovars") > 0
+        or active.number("%pminkvarmax") > 0
+        or (active.text("varfollowinverter") in ("yes", "true") and active.number("%cutout") > 0)
+    )
+    if is_tied_to_power:
+        grid.notes.add("An inverter that has no kvar at low power is given none", name, bus)
+        return 0.0
+    limits = {abs(active.number(key)) for key in ("kvarmax", "kvarmaxabs") if key in stated}
+    if len(limits) > 1:
+        grid.notes.add(remarks.UNEVEN_VARS, name, bus)
+    return below_rating(min(limits, default=rating_kva), rating_kva)

@@ -21,13 +21,26 @@ from feederflex.scenarios.devices.load import Load
 from feederflex.scenarios.devices.pv import Pv
 from feederflex.scenarios.errors import InputError
 from feederflex.scenarios.importers import remarks
-from feederflex.scenarios.importers.grid import CONSTANT, SUN, Grid, Link, Shunt, tidy
+from feederflex.scenarios.importers.grid import (
+    CONSTANT,
+    SUN,
+    Grid,
+    Link,
+    Shunt,
+    below_rating,
+    rating_of_ends,
+    tidy,
+)
 from feederflex.scenarios.importers.pandapower import ratings, simbench
 from feederflex.scenarios.importers.pandapower.json_tables import load_net
+from feederflex.scenarios.importers.pandapower.ranges import (
+    Range,
+    Row,
+    has_optimal_power_flow,
+    within_range,
+)
 from feederflex.scenarios.importers.pandapower.solving import solve
 from feederflex.scenarios.inputs.text import composed
-
-Row = dict[str, Any]
 
 _SOLAR = re.compile(r"(?<![a-z])pv(?![a-z])|solar|photovolt", re.IGNORECASE)
 # Elements whose power only the power flow tells, with the sign of what they draw.
@@ -72,6 +85,7 @@ class _Reader:
         self._names: dict[int, str] = {}  # by the bus's index
         self._nodes: dict[int, str] = {}  # by its row in the solved model
         self._shorts: set[str] = set()
+        self._has_optimal_power_flow = has_optimal_power_flow(net)
 
     def read(self) -> None:
         self._shorts = solve(self._net, self._grid)
@@ -141,7 +155,9 @@ class _Reader:
         is_dead = model["bus"][:, idx_bus.BUS_TYPE] == idx_bus.NONE
         base_mva = float(model["baseMVA"])
         branches = ratings.of_branches(net, grid.notes)
-        for (name, rating), row in zip(branches, model["branch"].real.tolist(), strict=True):
+        for (name, (start_kva, end_kva)), row in zip(
+            branches, model["branch"].real.tolist(), strict=True
+        ):
             if name.startswith("xward"):
                 continue
             nodes = int(row[idx_brch.F_BUS]), int(row[idx_brch.T_BUS])
@@ -154,7 +170,7 @@ class _Reader:
             if is_live and start and end and start != end:
                 impedance = complex(row[idx_brch.BR_R], row[idx_brch.BR_X]) / base_mva
                 impedance *= name not in self._shorts
-                shift = row[idx_brch.SHIFT]
+                shift, rating = row[idx_brch.SHIFT], rating_of_ends(start_kva, end_kva, 1 / tap)
                 grid.links.append(Link(name, start, end, impedance, 1 / tap, rating, shift))
                 if row[idx_brch.BR_R_ASYM] or row[idx_brch.BR_X_ASYM]:
                     grid.notes.add("Asymmetric impedances take their from-to value", name, end)
@@ -170,7 +186,8 @@ class _Reader:
         for name, row in self._rows("load"):
             bus, power = self._names[row["bus"]], _power_kva(row) * _given(row, "scaling", 1)
             shapes = self._shape(name, row, "_pload"), self._shape(name, row, "_qload")
-            grid.loads.append(Load(name, bus, tidy(power.real), tidy(power.imag), *shapes))
+            load = Load(name, bus, tidy(power.real), tidy(power.imag), *shapes)
+            grid.loads.append(self._within_range(load, row, is_generator=False))
             if may_vary and any(key.startswith("const_") and _given(row, key) for key in row):
                 grid.notes.add(remarks.CONSTANT_POWER, name, bus)
         for kind in ("motor", "asymmetric_load"):
@@ -188,6 +205,20 @@ class _Reader:
             if voltage := grid.solved_pu.get(bus := self._names[row["bus"]]):
                 grid.shunts.append(Shunt(name, bus, row["solved"] / voltage**2))
 
+    def _within_range(self, load: Load, row: Row, is_generator: bool) -> Load:
+        """The load, with the range that the file gives it. Adds any others that this takes."""
+        grid, active, reactive = self._grid, Range.of(row, "p_mw"), Range.of(row, "q_mvar")
+        if row.get("controllable") is not True or not active.is_stated:
+            return load
+        if is_generator:
+            active, reactive = active.negated(), reactive.negated()
+        own, *others = within_range(load, active, reactive)
+        grid.fixed += others
+        grid.ranged.add(own.id)
+        remark = "Controllable loads and generators keep the file's range, and follow no profile"
+        grid.notes.add(remark, own.id, own.bus)
+        return own
+
     def _add_generators(self) -> None:
         grid = self._grid
         solar = simbench.solar_profiles(self._year) if self._year else set()
@@ -202,43 +233,90 @@ class _Reader:
             if name.startswith("sgen") and (is_labelled or shape in solar) and power.real >= 0:
                 if not is_labelled:
                     grid.notes.add("Generators that are idle every night are PV", name, bus)
-                sizes_kva = KW_PER_MW * _given(row, "sn_mva"), abs(_power_kva(row)), abs(power)
-                grid.pv.append(Pv(name, bus, tidy(max(sizes_kva)), shape or SUN, tidy(power.real)))
-                grid.dispatch_kva[name] = power
-                if power.imag:
-                    grid.notes.add("PV has no reactive power unless it is controlled", name, bus)
-                if not power.real:
-                    grid.notes.add(remarks.DARK_PV, name, bus)
+                self._add_pv(name, row, shape or SUN)
             else:
                 # SimBench's profiles scale a generator's active power alone.
                 steady = CONSTANT if shape and power.imag else None
-                grid.fixed.append(
-                    Load(name, bus, tidy(-power.real), tidy(-power.imag), shape, steady)
-                )
+                load = Load(name, bus, tidy(-power.real), tidy(-power.imag), shape, steady)
+                if name.startswith("sgen"):
+                    load = self._within_range(load, row, is_generator=True)
+                grid.fixed.append(load)
                 grid.notes.add(remarks.FIXED_GENERATION, name, bus)
 
+    def _add_pv(self, name: str, row: Row, profile: str) -> None:
+        grid, bus, power = self._grid, self._names[row["bus"]], row["solved"]
+        active, reactive = Range.of(row, "p_mw"), Range.of(row, "q_mvar")
+        rating_kva = tidy(max(KW_PER_MW * _given(row, "sn_mva"), abs(_power_kva(row)), abs(power)))
+        peak_kw = tidy(max(min(power.real, active.high), 0.0))
+        # pandapower marks every sgen as not controllable unless it is told otherwise. So that is
+        # the author's word only in a file that is set up for an optimal power flow.
+        is_meant = self._has_optimal_power_flow or active.is_stated
+        if row.get("controllable") is False and is_meant:
+            grid.notes.add("PV that is not controllable delivers all its power", name, bus)
+            min_fraction, min_kw, reactive = 1.0, None, Range(power.imag, power.imag)
+        else:
+            min_fraction, min_kw = 0.0, active.low if active.low > 0 else None
+        rating_kva, max_kvar, fixed_kvar = self._vars(name, bus, rating_kva, reactive)
+        grid.pv.append(Pv(name, bus, rating_kva, profile, peak_kw, min_fraction, max_kvar, min_kw))
+        grid.dispatch_kva[name] = power - 1j * fixed_kvar
+        if tidy(power.imag) != tidy(fixed_kvar):
+            grid.notes.add("PV has no reactive power unless it is controlled", name, bus)
+        if not peak_kw:
+            grid.notes.add(remarks.DARK_PV, name, bus)
+
+    def _vars(
+        self, name: str, bus: str, rating_kva: float, injected: Range
+    ) -> tuple[float, float | None, float]:
+        """An inverter's rating and `max_kvar`, and the kvar that are written apart as a load.
+
+        Those are the least that it must inject, if its range leaves out zero.
+        """
+        if fixed_kvar := injected.nearest(0.0):
+            self._grid.add_fixed(f"{name}-kvar", bus, -1j * fixed_kvar, remarks.FIXED_VARS)
+            return tidy(math.sqrt(max(rating_kva**2 - fixed_kvar**2, 0.0))), 0.0, fixed_kvar
+        max_kvar = below_rating(min(-injected.low, injected.high), rating_kva)
+        if max_kvar is not None and -injected.low != injected.high:
+            self._grid.notes.add(remarks.UNEVEN_VARS, name, bus)
+        return rating_kva, max_kvar, 0.0
+
     def _add_storage(self) -> None:
-        grid = self._grid
         for name, row in self._rows("storage"):
-            bus = self._names[row["bus"]]
-            most_mw = max(abs(_given(row, key)) for key in ("p_mw", "max_p_mw", "min_p_mw"))
-            rating_kva = tidy(KW_PER_MW * (_given(row, "sn_mva") or most_mw))
-            low, high = (tidy(KW_PER_MW * _given(row, key)) for key in ("min_e_mwh", "max_e_mwh"))
-            if not (rating_kva > 0 and 0 <= low < high):
-                remark = "Storage with no rating or capacity is fixed at its present power"
-                grid.add_fixed(name, bus, row["solved"], remark)
-                continue
-            percent = _given(row, "soc_percent", math.nan)
-            charge = (
-                None if math.isnan(percent) else min(max(tidy(high * percent / 100), low), high)
-            )
-            losses = self._losses(name, bus, row)
-            grid.batteries.append(Battery(name, bus, rating_kva, high, low, charge, *losses))
-            grid.dispatch_kva[name] = -row["solved"]
-            if row["solved"]:
-                grid.notes.add(
-                    "Batteries lose their schedule, and idle unless controlled", name, bus
-                )
+            if remark := _why_fixed(row):
+                self._grid.add_fixed(name, self._names[row["bus"]], row["solved"], remark)
+            else:
+                self._add_battery(name, row)
+
+    def _add_battery(self, name: str, row: Row) -> None:
+        grid, bus = self._grid, self._names[row["bus"]]
+        drawn, injected = Range.of(row, "p_mw"), Range.of(row, "q_mvar").negated()
+        most_kw = rating_kva = _storage_size_kw(row)
+        most_kvar = min(-injected.low, injected.high)
+        if not _given(row, "sn_mva") and math.isfinite(most_kvar):
+            rating_kva = tidy(math.hypot(most_kw, most_kvar))  # which allows both at once
+        rating_kva, max_kvar, fixed_kvar = self._vars(name, bus, rating_kva, injected)
+        low, high = (tidy(KW_PER_MW * _given(row, key)) for key in ("min_e_mwh", "max_e_mwh"))
+        percent = _given(row, "soc_percent", math.nan)
+        charge_efficiency, discharge_efficiency, leak = self._losses(name, bus, row)
+        battery = Battery(
+            name,
+            bus,
+            rating_kva,
+            capacity_kwh=high,
+            min_kwh=low,
+            initial_kwh=None
+            if math.isnan(percent)
+            else min(max(tidy(high * percent / 100), 0.0), high),
+            charge_efficiency=charge_efficiency,
+            discharge_efficiency=discharge_efficiency,
+            self_discharge_per_hour=leak,
+            charge_kw=below_rating(min(drawn.high, most_kw), rating_kva),
+            discharge_kw=below_rating(min(-drawn.low, most_kw), rating_kva),
+            max_kvar=max_kvar,
+        )
+        grid.batteries.append(battery)
+        grid.dispatch_kva[name] = -row["solved"] - 1j * fixed_kvar
+        if row["solved"]:
+            grid.notes.add("Batteries lose their schedule, and idle unless controlled", name, bus)
 
     def _losses(self, name: str, bus: str, row: Row) -> tuple[float, float, float]:
         """From SimBench's columns. Its own grids hold a share where the name says per cent."""
@@ -258,6 +336,22 @@ class _Reader:
         if profile + suffix not in self._year.columns:
             raise InputError(f"{name}: its profile {profile + suffix!r} is not in the file")
         return profile + suffix
+
+
+def _storage_size_kw(row: Row) -> float:
+    most_mw = max(abs(_given(row, key)) for key in ("p_mw", "max_p_mw", "min_p_mw"))
+    return tidy(KW_PER_MW * (_given(row, "sn_mva") or most_mw))
+
+
+def _why_fixed(row: Row) -> str | None:
+    """A remark, if this storage cannot be a battery."""
+    if row.get("controllable") is False:
+        return "Storage that is not controllable is fixed at its present power"
+    if not (_storage_size_kw(row) > 0 and 0 <= _given(row, "min_e_mwh") < _given(row, "max_e_mwh")):
+        return "Storage with no rating or capacity is fixed at its present power"
+    if Range.of(row, "p_mw").nearest(0.0):
+        return "Storage that may not idle is fixed at its present power"
+    return None
 
 
 def _text(value: object) -> str:

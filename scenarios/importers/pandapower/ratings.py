@@ -7,35 +7,56 @@ from typing import Any
 from feederflex.scenarios.arrays import KW_PER_MW
 from feederflex.scenarios.importers.grid import Notes, rated
 
-_SWITCHED = {"l": "line", "t": "trafo"}
+_SWITCHED = {"l": "line", "t": "trafo", "t3": "trafo3w"}
 _LOST = "A switch that merges its buses loses its rating"
 
+_End = tuple[int | None, float]  # its bus, and its rating in MVA or 0
+_UNRATED: _End = None, 0.0
 
-def of_branches(net: Any, notes: Notes) -> Iterator[tuple[str, float | None]]:
-    """The name and rating in kVA of each row of the solved model's branches."""
+
+def of_branches(net: Any, notes: Notes) -> Iterator[tuple[str, list[float | None]]]:
+    """The name of each row of the solved model's branches, and what its two ends may carry.
+
+    That is a current, as kVA at the nominal voltage of the end's bus.
+    """
     switches_mva = _of_switches(net, notes)
     for kind, (first, last) in net._pd2ppc_lookups["branch"].items():
         table = net[kind][net._impedance_bb_switches] if kind == "switch" else net[kind]
         rows, found = table.to_dict("index"), []
         for side in ("hv", "mv", "lv") if kind == "trafo3w" else ("",):
             for index, row in rows.items():
-                # In series with its switches, it is as strong as the weakest.
-                own = _nameplate_mva(net, kind, row, side) * _allowed_share(row)
-                limits = [mva for mva in (own, *switches_mva.get((kind, index), ())) if mva > 0]
-                name = f"{kind}-{index}" + f"-{side}" * bool(side)
-                found.append((name, KW_PER_MW * min(limits) if limits else None))
+                ends: list[float | None] = []
+                for bus, nameplate_mva in _nameplates(net, kind, row, side):
+                    # In series with its switches, it is as strong as the weakest.
+                    own = nameplate_mva * _allowed_share(row)
+                    switches = switches_mva.get((kind, index, bus), [])
+                    limits = [mva for mva in (own, *switches) if mva > 0]
+                    ends.append(KW_PER_MW * min(limits) if limits else None)
+                found.append((f"{kind}-{index}-{side}" if side else f"{kind}-{index}", ends))
         assert len(found) == last - first, f"unexpected branches for {kind}"
         yield from found
 
 
-def _nameplate_mva(net: Any, kind: str, row: dict[str, Any], side: str) -> float:
+def _nameplates(net: Any, kind: str, row: dict[str, Any], side: str) -> list[_End]:
+    """Of a branch's start and end."""
     if kind == "line":
-        mva = _mva(net, row["from_bus"], row["max_i_ka"])
+        ends = [(row[key], _mva(net, row[key], row["max_i_ka"])) for key in ("from_bus", "to_bus")]
     elif kind == "trafo":
-        mva = rated(row["sn_mva"])
+        ends = [_winding(net, row, winding, row["sn_mva"]) for winding in ("hv", "lv")]
+    elif kind == "trafo3w":  # each winding is a branch to or from the star point
+        winding = _winding(net, row, side, row[f"sn_{side}_mva"])
+        return [winding, _UNRATED] if side == "hv" else [_UNRATED, winding]
+    elif kind == "switch":
+        return [(row["bus"], 0.0), _UNRATED]
     else:  # an impedance's sn_mva is only the base of its per-unit values
-        return rated(row[f"sn_{side}_mva"]) if side else 0.0
-    return float(mva * row["df"] * row["parallel"])
+        return [_UNRATED, _UNRATED]
+    return [(bus, float(mva * row["df"] * row["parallel"])) for bus, mva in ends]
+
+
+def _winding(net: Any, row: dict[str, Any], side: str, size_mva: float) -> _End:
+    """Its rated current is its size at its own rated voltage, which may not be its bus's."""
+    bus = row[f"{side}_bus"]
+    return bus, float(rated(size_mva) * net.bus.vn_kv.at[bus] / row[f"vn_{side}_kv"])
 
 
 def _allowed_share(row: dict[str, Any]) -> float:
@@ -48,13 +69,14 @@ def _mva(net: Any, bus: int, current_ka: float | None) -> float:
     return rated(math.sqrt(3) * net.bus.vn_kv.at[bus] * rated(current_ka or 0))
 
 
-def _of_switches(net: Any, notes: Notes) -> dict[tuple[str, int], list[float]]:
-    """By the branch that each is, or is in series with."""
-    found: dict[tuple[str, int], list[float]] = {}
+def _of_switches(net: Any, notes: Notes) -> dict[tuple[str, int, int | None], list[float]]:
+    """By the branch that each is, or is in series with, and the bus at that end."""
+    found: dict[tuple[str, int, int | None], list[float]] = {}
     for index, row in net.switch.to_dict("index").items():
         if row["closed"] and (mva := _mva(net, row["bus"], row.get("in_ka"))):
             kind = _SWITCHED.get(row["et"])
-            found.setdefault((kind, row["element"]) if kind else ("switch", index), []).append(mva)
+            branch = (kind, row["element"]) if kind else ("switch", index)
+            found.setdefault((*branch, row["bus"]), []).append(mva)
             if row["et"] == "b" and not row["z_ohm"] > 0:
                 notes.add(_LOST, f"switch-{index}")
     return found
