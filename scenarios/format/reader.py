@@ -11,7 +11,7 @@ from feederflex.scenarios.format.actual import aligned, corrected
 from feederflex.scenarios.format.draft import Draft, path_from
 from feederflex.scenarios.format.overrides import Overrides, apply_overrides
 from feederflex.scenarios.format.synthetic import PREFIX, synthetic
-from feederflex.scenarios.format.upgrades import FORMAT, upgrade
+from feederflex.scenarios.format.upgrades import FORMAT, upgrade, upgrade_stores
 from feederflex.scenarios.format.validation import validated
 from feederflex.scenarios.inputs.bulk import without_collecting
 from feederflex.scenarios.inputs.caps import MAX_NESTING
@@ -54,15 +54,16 @@ def load_as_of(version: int, scenario: Source, overrides: Overrides | None) -> S
         upgrade(draft, version)
         loaded = validated(draft, mistakes)
     assert loaded is not None  # or there would have been a fault
-    return loaded
+    return upgrade_stores(loaded, version)
 
 
 def load_stored(path: Path) -> Scenario:
     """The scenario kept with a result. It opens even if its times would now be refused."""
     with without_collecting(), Mistakes() as mistakes:
-        loaded = validated(_stored_draft(path, mistakes), mistakes)
+        draft = _stored_draft(path, mistakes)
+        loaded = validated(draft, mistakes)
     assert loaded is not None
-    return loaded
+    return upgrade_stores(loaded, draft.version or FORMAT)
 
 
 def load_actual(forecast: Scenario, path: Path, is_stored: bool = False) -> Scenario:
@@ -74,6 +75,8 @@ def load_actual(forecast: Scenario, path: Path, is_stored: bool = False) -> Scen
             draft = Draft.of(replace(forecast, profiles=corrected(forecast, path, mistakes)))
         loaded = validated(replace(draft, is_stored=is_stored, is_actual=True), mistakes)
     assert loaded is not None
+    if is_stored:
+        loaded = upgrade_stores(loaded, draft.version or FORMAT)
     return aligned(loaded, forecast, path)
 
 

@@ -1,13 +1,25 @@
 """The versions of the scenario format, and what a scenario stored in an earlier one means.
 
-Both versions have the same keys, but format 1 had other defaults. A file that a user keeps gets
+Format 1 had other defaults, and modelled stores otherwise. A file that a user keeps gets
 today's defaults whichever version it states. The copy in a run folder, an experiment or a
 deployment must keep the meaning that its result was computed with, so it is upgraded here.
 """
 
+from dataclasses import replace
+from math import ceil, floor
+from typing import TypeVar
+
+import numpy as np
+
+from feederflex.scenarios.devices.battery import Battery
+from feederflex.scenarios.devices.ev import Ev
+from feederflex.scenarios.devices.heat_pump import HeatPump
 from feederflex.scenarios.format.draft import Draft
+from feederflex.scenarios.model import Scenario
 
 FORMAT = 2
+
+Store = TypeVar("Store", Battery, HeatPump)
 
 
 def upgrade(draft: Draft, version: int) -> None:
@@ -17,3 +29,32 @@ def upgrade(draft: Draft, version: int) -> None:
         draft.feeder.values.setdefault("rating_basis", "power")
         if str(draft.objective.values.get("utility")).casefold() == "reserve":
             draft.objective.values.setdefault("baseline", "chosen")
+
+
+def upgrade_stores(scenario: Scenario, version: int) -> Scenario:
+    """Restate each store that the version modelled otherwise. This needs a sound scenario."""
+    if version != 1:
+        return scenario
+    return replace(
+        scenario,
+        batteries=tuple(_ignoring_limits(unit, scenario) for unit in scenario.batteries),
+        heat_pumps=tuple(_ignoring_limits(unit, scenario) for unit in scenario.heat_pumps),
+        evs=tuple(_in_whole_slots(ev, scenario) for ev in scenario.evs),
+    )
+
+
+def _ignoring_limits(unit: Store, scenario: Scenario) -> Store:
+    """In format 1, an uncontrolled store paid no heed to its limits."""
+    heedless = replace(unit, fallback="ignore-limits")
+    then, now = (
+        one.limits(scenario.profiles, scenario.slot_minutes).fallback for one in (heedless, unit)
+    )
+    return unit if np.array_equal(then, now) else heedless
+
+
+def _in_whole_slots(ev: Ev, scenario: Scenario) -> Ev:
+    """In format 1, only the slots that lie wholly within a stay counted."""
+    arrival, departure = ev.stay(scenario.profiles, scenario.slot_minutes)
+    if (ceil(arrival), floor(departure)) == (arrival, departure):
+        return ev
+    return replace(ev, arrival=ceil(arrival), departure=floor(departure))

@@ -13,7 +13,15 @@ from feederflex.scenarios.devices.capacitor import REACTOR, Capacitor
 from feederflex.scenarios.devices.load import Load
 from feederflex.scenarios.devices.pv import Pv
 from feederflex.scenarios.importers import radial, remarks
-from feederflex.scenarios.importers.grid import Grid, Notes, Regulator, Shunt, no_power_flow, tidy
+from feederflex.scenarios.importers.grid import (
+    Grid,
+    Link,
+    Notes,
+    Regulator,
+    Shunt,
+    no_power_flow,
+    tidy,
+)
 from feederflex.scenarios.model import Feeder, Scenario
 from feederflex.scenarios.networks.ac import AcNetwork, Phasors
 from feederflex.scenarios.problem import build_problem
@@ -21,8 +29,10 @@ from feederflex.scenarios.profiles import Profiles
 
 _SETTLED_PU = 1e-8
 _MAX_ROUNDS = 60
-# Line charging takes a capacitor at every bus, which is clutter if it moves no voltage this far.
-_NEGLIGIBLE_PU = 1e-4
+# Line charging takes a capacitor at every bus, which is clutter if it moves no voltage this far and
+# no current by this share of a rating. Both are well within a run's accuracy.
+_NEGLIGIBLE_PU, _NEGLIGIBLE_SHARE = 2e-5, 2e-4
+_NEGLIGIBLE_KW = 1e-3
 
 T = TypeVar("T", Load, Pv, Battery, Shunt, Regulator)
 
@@ -40,7 +50,7 @@ class Converted:
 
 def convert(grid: Grid, wanted: str | None) -> Converted:
     substation = radial.choose_substation(grid, wanted)
-    links = radial.links_beyond(grid, substation)
+    links = radial.links_beyond(replace(grid, links=_derated(grid)), substation)
     feeder = radial.as_feeder(grid, substation, _voltage_at(grid, substation), links)
     flow = _Flow(feeder)
     buses = flow.rows
@@ -57,23 +67,24 @@ def convert(grid: Grid, wanted: str | None) -> Converted:
     regulators = [unit for unit in here(grid.regulators) if unit.bus != substation]
     drawn -= flow.by_bus((unit.bus, 1j * unit.q_kvar) for unit in regulators)
     shunts, strays = here(grid.shunts), here(grid.strays)
-    charging = _charging(strays, grid)
+    charging, cores = _charging(strays), _no_load_losses(strays)
 
-    solved_pu = flow.settle(drawn, shunts + charging)
+    solved_pu = flow.settle(drawn, shunts + cores + charging)
     if not np.isfinite(solved_pu).all():
         raise no_power_flow(drawn.real.sum())
     if charging:
-        without = flow.settle(drawn, shunts)
-        if np.abs(without - solved_pu).max() < _NEGLIGIBLE_PU:
+        without = flow.settle(drawn, shunts + cores)
+        moves_voltages = not np.abs(without - solved_pu).max() < _NEGLIGIBLE_PU
+        if not moves_voltages and flow.fullest(charging) < _NEGLIGIBLE_SHARE:
             solved_pu, charging = without, []
-            outcome = f"left out, as they move no voltage by {_NEGLIGIBLE_PU:g} pu"
+            outcome = "left out, as they move no voltage or current by a run's accuracy"
         else:
             outcome = "written as a capacitor at each bus"
         grid.notes.add(f"Line charging and magnetising currents are {outcome}")
 
     voltages = dict(zip(buses, solved_pu.tolist(), strict=True))
     capacitors = []
-    for shunt in shunts + charging:
+    for shunt in shunts + cores + charging:
         power = shunt.drawn_kva * voltages[shunt.bus] ** 2
         if abs(power.real) > 1e-6 * abs(power):
             fixed.append(Load(shunt.id, shunt.bus, tidy(power.real), tidy(power.imag)))
@@ -81,6 +92,9 @@ def convert(grid: Grid, wanted: str | None) -> Converted:
             capacitors.append(_capacitor(shunt.id, shunt.bus, -power.imag))
     for shunt in shunts:
         grid.notes.add("Shunts are fixed at their power at the solved voltage", shunt.id)
+    if cores:
+        losses_kw = sum(core.drawn_kva.real for core in cores)
+        grid.notes.add(f"No-load losses of {losses_kw:.4g} kW are written as loads")
     for unit in regulators:
         capacitors.append(_capacitor(unit.id, unit.bus, unit.q_kvar))
         grid.notes.add(remarks.VOLTAGE_CONTROL, unit.id)
@@ -118,14 +132,44 @@ def _note_the_rest(grid: Grid, substation: str, buses: Collection[str]) -> None:
             grid.notes.add(remark, bus)
 
 
-def _charging(strays: list[Shunt], grid: Grid) -> list[Shunt]:
-    """One shunt for each bus. Losses stay out, so that the loads add up to the file's."""
-    if (losses_kw := sum(stray.drawn_kva.real for stray in strays)) > 1e-3:
-        grid.notes.add(f"No-load losses of {losses_kw:.4g} kW are left out")
-    totals: dict[str, float] = defaultdict(float)
+def _derated(grid: Grid) -> list[Link]:
+    """The links, each rated for what its own charging or magnetising current leaves.
+
+    That current flows through a branch's terminals, but the scenario draws it at the buses.
+    """
+    own_kva: dict[str, float] = defaultdict(float)
+    for stray in grid.strays:
+        own_kva[stray.id] = max(own_kva[stray.id], abs(stray.drawn_kva))
+    links = []
+    for link in grid.links:
+        rating, taken = link.rating_kva, own_kva[link.id]
+        if rating and _NEGLIGIBLE_SHARE * rating < taken < rating:
+            link = link._replace(rating_kva=rating - taken)
+        links.append(link)
+    return links
+
+
+def _by_bus(strays: list[Shunt]) -> dict[str, complex]:
+    totals: dict[str, complex] = defaultdict(complex)
     for stray in strays:
-        totals[stray.bus] += stray.drawn_kva.imag
-    return [Shunt(f"charging-{bus}", bus, 1j * q) for bus, q in totals.items() if abs(q) > 1e-9]
+        totals[stray.bus] += stray.drawn_kva
+    return totals
+
+
+def _charging(strays: list[Shunt]) -> list[Shunt]:
+    return [
+        Shunt(f"charging-{bus}", bus, 1j * kva.imag)
+        for bus, kva in _by_bus(strays).items()
+        if abs(kva.imag) > 1e-9
+    ]
+
+
+def _no_load_losses(strays: list[Shunt]) -> list[Shunt]:
+    return [
+        Shunt(f"no-load-losses-{bus}", bus, kva.real)
+        for bus, kva in _by_bus(strays).items()
+        if abs(kva.real) > _NEGLIGIBLE_KW
+    ]
 
 
 class _Flow:
@@ -143,6 +187,18 @@ class _Flow:
         for bus, power in powers:
             totals[self.rows[bus]] += power
         return totals
+
+    def fullest(self, shunts: list[Shunt]) -> float:
+        """The largest share of a rating that these shunts alone take up."""
+        drawn_kva = self.by_bus((shunt.bus, shunt.drawn_kva) for shunt in shunts)[:, None]
+        setpoints = -np.stack([drawn_kva.real, drawn_kva.imag], axis=1) / KW_PER_MW
+        loadings = self._problem.flow(setpoints, AcNetwork).loading[:, 0]
+        shares = [
+            float(loading / bus.line.rating)
+            for bus, loading in zip(self._problem.buses, loadings, strict=True)
+            if bus.line and bus.line.rating
+        ]
+        return max(shares, default=0.0)
 
     def settle(self, drawn_kva: Phasors, shunts: list[Shunt]) -> Array:
         """Shunts follow the last round's voltages. With no solution, every voltage is NaN."""

@@ -155,9 +155,8 @@ class _Reader:
         is_dead = model["bus"][:, idx_bus.BUS_TYPE] == idx_bus.NONE
         base_mva = float(model["baseMVA"])
         branches = ratings.of_branches(net, grid.notes)
-        for (name, (start_kva, end_kva)), row in zip(
-            branches, model["branch"].real.tolist(), strict=True
-        ):
+        rows = model["branch"].real.tolist()
+        for (name, (start_kva, end_kva)), row in zip(branches, rows, strict=True):
             if name.startswith("xward"):
                 continue
             nodes = int(row[idx_brch.F_BUS]), int(row[idx_brch.T_BUS])
@@ -295,7 +294,7 @@ class _Reader:
             rating_kva = tidy(math.hypot(most_kw, most_kvar))  # which allows both at once
         rating_kva, max_kvar, fixed_kvar = self._vars(name, bus, rating_kva, injected)
         low, high = (tidy(KW_PER_MW * _given(row, key)) for key in ("min_e_mwh", "max_e_mwh"))
-        percent = _given(row, "soc_percent", math.nan)
+        charge = tidy(high * _given(row, "soc_percent", math.nan) / 100)
         charge_efficiency, discharge_efficiency, leak = self._losses(name, bus, row)
         battery = Battery(
             name,
@@ -303,9 +302,7 @@ class _Reader:
             rating_kva,
             capacity_kwh=high,
             min_kwh=low,
-            initial_kwh=None
-            if math.isnan(percent)
-            else min(max(tidy(high * percent / 100), 0.0), high),
+            initial_kwh=None if math.isnan(charge) else min(max(charge, 0.0), high),
             charge_efficiency=charge_efficiency,
             discharge_efficiency=discharge_efficiency,
             self_discharge_per_hour=leak,

@@ -104,8 +104,7 @@ def test_opendss_s_defaults_are_not_ratings(tmp_path):
     assert ratings_of(result) == pytest.approx(expected)
     assert own_limits(result) == {"l1": (0.97, None)}
     shares = [(x.charge_efficiency, x.discharge_efficiency) for x in result.scenario.batteries]
-    assert shares == [(0.9, 0.96), (1, 1)]
-    assert noted(result, "no efficiency", "storage.b")
+    assert shares == [(0.9, 0.96), (0.9, 0.9)]
 
 
 OPEN_DELTA = """

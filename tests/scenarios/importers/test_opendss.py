@@ -98,7 +98,7 @@ def test_devices_and_ratings_are_kept(town):
     assert (lines["line.c"].r_ohm, lines["line.c"].x_ohm) == pytest.approx((0.8, 0.6))
     assert lines["line.a + line.b"].rating_kva == pytest.approx(2 * 3**0.5 * 11 * 300)
     assert lines["transformer.up"].ratio == pytest.approx(1.05, abs=1e-4)
-    assert noted(town, "efficiency", "storage.store")
+    assert (battery.charge_efficiency, battery.discharge_efficiency) == (0.9, 0.9)
     assert noted(town, "LoadMult, 0.9")
     assert noted(town, "out of service", "line.tie", "line.spare", "load.gone")
 

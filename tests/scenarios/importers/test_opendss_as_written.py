@@ -207,7 +207,7 @@ def test_routes_that_meet_are_merged(tmp_path):
     result = read(tmp_path, bank("b", "c") + "New Load.lc bus1=c kv=12.47 kw=300 kvar=100")
     assert (result.load_kw, result.voltages_pu["c"]) == (2600, pytest.approx(0.96977, abs=1e-5))
     assert noted(result, "merged into one line", "line.c1", "transformer.c3", "from b to c")
-    assert result.scenario.feeder.lines[-1].rating_kva == pytest.approx(6000)
+    assert result.scenario.feeder.lines[-1].rating_kva == pytest.approx(3**0.5 * 12.47 * 2000 / 7.2)
 
 
 @slow
