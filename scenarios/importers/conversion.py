@@ -30,8 +30,8 @@ from feederflex.scenarios.profiles import Profiles
 _SETTLED_PU = 1e-8
 _MAX_ROUNDS = 60
 # Line charging takes a capacitor at every bus, which is clutter if it moves no voltage this far and
-# no current by this share of a rating. Both are well within a run's accuracy.
-_NEGLIGIBLE_PU, _NEGLIGIBLE_SHARE = 2e-5, 2e-4
+# no current by this share of a rating. Both are under half of a run's accuracy.
+_NEGLIGIBLE_PU, _NEGLIGIBLE_SHARE = 2e-5, 4e-4
 _NEGLIGIBLE_KW = 1e-3
 
 T = TypeVar("T", Load, Pv, Battery, Shunt, Regulator)

@@ -134,7 +134,7 @@ calcv
 """
 INVERTERS = """new storage.a bus1=src kv=11 kwrated=200 kva=250 kwhrated=400 %kwrated=40
 ~ %stored=12 %reserve=20 kvarmax=70 kvarmaxabs=30
-new storage.b like=a bus1=src
+new storage.b like=a bus1=src %kwrated=40
 new storage.c bus1=src kv=11 kwrated=200 kwhrated=400
 new pvsystem.a bus1=src kv=11 kva=900 pmpp=800 kvarmax=44
 new pvsystem.b bus1=src kv=11 kva=900 pmpp=800
