@@ -75,7 +75,10 @@ def test_voltages_load_and_devices_are_pandapower_s(tmp_path, town):
     assert (battery.min_kwh, battery.initial_kwh) == (20, 50)
     ratings = {line.id: line.rating_kva for line in result.scenario.feeder.lines}
     assert ratings["trafo-0 + trafo-1"] == pytest.approx(50_000)
-    assert ratings["line-0"] == pytest.approx(2 * 3**0.5 * 20 * 362)
+    # Each end of the two cables also carries half of their charging current.
+    cable = net.line.loc[0]
+    charging_kvar = 2 * 100 * np.pi * cable.c_nf_per_km * cable.length_km * 20**2 / 1e6
+    assert ratings["line-0"] == pytest.approx(2 * 3**0.5 * 20 * 362 - charging_kvar / 2)
     assert noted(result, "open", "line-2", "line-3")
     assert noted(result, "b into a")
     assert noted(result, "8,100.0 kW", "off")
