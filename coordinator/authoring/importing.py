@@ -26,7 +26,6 @@ from feederflex.scenarios.inputs import caps
 from feederflex.scenarios.inputs.mistakes import blaming, listed
 from feederflex.scenarios.model import Feeder, Scenario
 from feederflex.scenarios.networks.ac import AcNetwork
-from feederflex.scenarios.networks.linear import LinearNetwork
 from feederflex.scenarios.problem import build_problem
 from feederflex.scenarios.staging import replacing_together, settle
 
@@ -198,14 +197,16 @@ def _without_placed(scenario: Scenario, bare: Scenario) -> Scenario:
 def _limits_advice(
     scenario: Scenario, grid: Grid, found: Converted
 ) -> tuple[tuple[float, float] | None, list[str]]:
-    """Limits that hold with no device controlled, both by (1) and by an AC power flow."""
+    """Limits that hold with no device controlled, both by the scenario's flow and by AC flow."""
     feeder, problem = scenario.feeder, build_problem(scenario)
     if not feeder.lines:
         return None, []
     fallback = np.array([device.fallback for device in problem.devices])
     fallback = fallback.reshape(len(problem.devices), 2, scenario.profiles.slots)
-    linear = problem.flow(fallback, LinearNetwork).voltage_pu[1:]
-    both = np.stack([linear, problem.flow(fallback, AcNetwork).voltage_pu[1:]])
+    own = problem.flow(fallback).voltage_pu[1:]
+    both = np.stack([own, problem.flow(fallback, AcNetwork).voltage_pu[1:]])
+    if np.isnan(both).all():
+        return None, ["Uncontrolled, the voltage collapses in every slot."]
     low, high = float(np.nanmin(both)), float(np.nanmax(both))
     names = list(problem.bus_index)[1:]
     changes = dict(_wider_limits(feeder, names, both, "v_min_pu", -1))
@@ -239,8 +240,7 @@ def _wider_limits(
 
 
 def _flexibility_advice(scenario: Scenario) -> list[str]:
-    has_pv = any(unit.peak_kw != 0 for unit in scenario.pv)
-    if has_pv or scenario.batteries or any(load.min_fraction < 1 for load in scenario.loads):
+    if build_problem(scenario).reach.any():
         return []
     return ["Nothing is flexible, so the band is empty. Add --pv, --batteries or --flexible-loads."]
 

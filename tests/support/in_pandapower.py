@@ -48,7 +48,7 @@ def misses(net, result, slots):
         for slot in slots:
             net.sgen.loc[added, "p_mw"] = mva[:, slot].real
             net.sgen.loc[added, "q_mvar"] = mva[:, slot].imag
-            pp.runpp(net, numba=False, tolerance_mva=1e-6, max_iteration=50)
+            pp.runpp(net, numba=False)
             voltages = net.res_bus.vm_pu[[names[bus] for bus in fed]].to_numpy()
             loadings = [0, *net.res_line.loading_percent, *net.res_trafo.loading_percent]
             source = net.ext_grid.bus == names[feeder.substation]

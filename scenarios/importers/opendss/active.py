@@ -80,6 +80,13 @@ def numbers(name: str) -> list[float]:
     return [float(n) for n in text(name).strip("[] ").replace(",", " ").split()]
 
 
+def pv_irradiance() -> float:
+    """The share of its Pmpp that the active PV gives, after its temperature and efficiency."""
+    names, values = dss.CktElement.AllVariableNames(), dss.CktElement.AllVariableValues()
+    state = dict(zip(names, values, strict=True))
+    return number("irradiance") * float(state["P_TFactor"] * (state["Efficiency"] or 1.0))
+
+
 def stated() -> set[str]:
     """The properties that the script set, with % spelled pct. The others hold defaults."""
     return {name.casefold().replace("%", "pct") for name in json.loads(dss.Element.ToJSON())}
@@ -88,6 +95,17 @@ def stated() -> set[str]:
 def drawn_kva(name: str) -> complex:
     activate(name)
     return complex(phasors(dss.CktElement.Powers()).sum())
+
+
+def idling_kw(name: str) -> float:
+    """What a store draws all the time, which a scenario has as a load."""
+    activate(name)
+    return number("kwrated") * number("%idlingkw") / 100 if name.startswith("storage.") else 0.0
+
+
+def dispatch_kva(name: str) -> complex:
+    """What an inverter injects, but for its idling power."""
+    return idling_kw(name) - drawn_kva(name)
 
 
 def setting(option: str) -> str:

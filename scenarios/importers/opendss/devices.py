@@ -108,11 +108,11 @@ def _add_load(name: str, bus: str, solved_kw: float, growth: float, grid: Grid) 
 
 def _add_pv(name: str, bus: str, grid: Grid) -> None:
     rating_kva, number = active.number("kva"), active.number
-    peak_kw = number("pmpp") * min(number("irradiance"), number("%pmpp") / 100)
+    peak_kw = number("pmpp") * min(active.pv_irradiance(), number("%pmpp") / 100)
     max_kvar = _max_kvar(name, bus, rating_kva, grid)
     grid.pv.append(Pv(name, bus, rating_kva, SUN, tidy(peak_kw), max_kvar=max_kvar))
     grid.dispatch_kva[name] = -active.drawn_kva(name)
-    grid.notes.add("PV loses its efficiency, temperature and kvar", name, bus)
+    grid.notes.add("PV keeps its solved efficiency and temperature, and loses its kvar", name, bus)
     if not peak_kw:
         grid.notes.add(remarks.DARK_PV, name, bus)
     if abs(grid.dispatch_kva[name] - min(peak_kw, rating_kva)) > 0.01 * rating_kva:
@@ -138,9 +138,11 @@ def _add_storage(name: str, bus: str, grid: Grid) -> None:
         max_kvar=_max_kvar(name, bus, rating_kva, grid),
     )
     grid.batteries.append(battery)
-    if number("%idlingkw") or "effcurve" in active.stated():
-        grid.notes.add("Batteries lose their idling power and their inverter's losses", name, bus)
-    grid.dispatch_kva[name] = -active.drawn_kva(name)
+    if "effcurve" in active.stated():
+        grid.notes.add("Batteries lose their inverter's efficiency curve", name, bus)
+    if idling_kw := active.idling_kw(name):
+        grid.add_fixed(f"{name}-idling", bus, idling_kw, "A battery's idling power is a load")
+    grid.dispatch_kva[name] = active.dispatch_kva(name)
 
 
 def _max_kvar(name: str, bus: str, rating_kva: float, grid: Grid) -> float | None:

@@ -103,7 +103,7 @@ def add_day(
         volts = active.voltages(names)
         grid.day.solved[slot] = Solved(
             {bus: level(volts[bus]) / base_v for bus, base_v in bases_v.items()},
-            {id: -active.drawn_kva(id) for id in grid.dispatch_kva if id not in devices},
+            {id: active.dispatch_kva(id) for id in grid.dispatch_kva if id not in devices},
         )
 
 
@@ -268,7 +268,7 @@ class _Columns:
         p = shape.at(shape.p, hours)
         q = None if shape.q is None else shape.at(shape.q, hours)
         if isinstance(unit, Pv):
-            sun, most = active.number("irradiance"), active.number("%pmpp") / 100
+            sun, most = active.pv_irradiance(), active.number("%pmpp") / 100
             available = np.clip(p, 0, most / sun if sun else None)
             profile, peak_kw = self._add(name, available, active.number("pmpp") * sun)
             return replace(unit, profile=profile, peak_kw=peak_kw)

@@ -154,7 +154,7 @@ class _Reader:
                 )
         is_dead = model["bus"][:, idx_bus.BUS_TYPE] == idx_bus.NONE
         base_mva = float(model["baseMVA"])
-        branches = ratings.of_branches(net, grid.notes)
+        branches = ratings.of_branches(net)
         rows = model["branch"].real.tolist()
         for (name, (start_kva, end_kva)), row in zip(branches, rows, strict=True):
             if name.startswith("xward"):

@@ -5,21 +5,20 @@ from collections.abc import Iterator
 from typing import Any
 
 from feederflex.scenarios.arrays import KW_PER_MW
-from feederflex.scenarios.importers.grid import Notes, rated
+from feederflex.scenarios.importers.grid import rated
 
 _SWITCHED = {"l": "line", "t": "trafo", "t3": "trafo3w"}
-_LOST = "A switch that merges its buses loses its rating"
 
 _End = tuple[int | None, float]  # its bus, and its rating in MVA or 0
 _UNRATED: _End = None, 0.0
 
 
-def of_branches(net: Any, notes: Notes) -> Iterator[tuple[str, list[float | None]]]:
+def of_branches(net: Any) -> Iterator[tuple[str, list[float | None]]]:
     """The name of each row of the solved model's branches, and what its two ends may carry.
 
     That is a current, as kVA at the nominal voltage of the end's bus.
     """
-    switches_mva = _of_switches(net, notes)
+    switches_mva = _of_switches(net)
     for kind, (first, last) in net._pd2ppc_lookups["branch"].items():
         table = net[kind][net._impedance_bb_switches] if kind == "switch" else net[kind]
         rows, found = table.to_dict("index"), []
@@ -69,14 +68,17 @@ def _mva(net: Any, bus: int, current_ka: float | None) -> float:
     return rated(math.sqrt(3) * net.bus.vn_kv.at[bus] * rated(current_ka or 0))
 
 
-def _of_switches(net: Any, notes: Notes) -> dict[tuple[str, int, int | None], list[float]]:
+def switch_mva(net: Any, row: dict[str, Any]) -> float:
+    """The rating of a switch that is closed, or else 0."""
+    return _mva(net, row["bus"], row.get("in_ka")) if row["closed"] else 0.0
+
+
+def _of_switches(net: Any) -> dict[tuple[str, int, int | None], list[float]]:
     """By the branch that each is, or is in series with, and the bus at that end."""
     found: dict[tuple[str, int, int | None], list[float]] = {}
     for index, row in net.switch.to_dict("index").items():
-        if row["closed"] and (mva := _mva(net, row["bus"], row.get("in_ka"))):
+        if mva := switch_mva(net, row):
             kind = _SWITCHED.get(row["et"])
             branch = (kind, row["element"]) if kind else ("switch", index)
             found.setdefault((*branch, row["bus"]), []).append(mva)
-            if row["et"] == "b" and not row["z_ohm"] > 0:
-                notes.add(_LOST, f"switch-{index}")
     return found

@@ -7,6 +7,7 @@ import pandapower
 
 from feederflex.scenarios.errors import InputError
 from feederflex.scenarios.importers.grid import Grid
+from feederflex.scenarios.importers.pandapower.ratings import switch_mva
 from feederflex.scenarios.inputs.mistakes import listed
 
 # Options that say what is solved, and those that say how to get there.
@@ -26,10 +27,10 @@ _SHORT_PU = 1e-6  # pandapower cannot solve a line of no impedance, so it is giv
 
 
 def solve(net: Any, grid: Grid) -> set[str]:
-    """Returns the lines that have no impedance."""
+    """Returns the lines and switches that have no impedance."""
     if not (net.ext_grid.in_service.any() or (net.gen.in_service & net.gen.slack).any()):
         raise InputError("has no source in service")
-    shorts, saved = _pad_shorts(net), net.user_pf_options
+    shorts, saved = _pad_shorts(net) | _pad_rated_switches(net), net.user_pf_options
     model = {key: saved[key] for key in _MODEL if key in saved}
     # Saved results are not loaded, so they cannot be the start.
     start = {key: saved[key] for key in _START if saved.get(key) not in (None, "results")}
@@ -76,6 +77,17 @@ def _remark_on(saved: dict[str, Any], used: dict[str, Any], grid: Grid) -> None:
             "These saved options are not applied, so runpp may answer otherwise than the AC power "
             f"flow that the import is checked against: {names}"
         )
+
+
+def _pad_rated_switches(net: Any) -> set[str]:
+    """pandapower merges the buses of a switch with no impedance, which would lose its rating."""
+    padded = set()
+    for index, row in net.switch.to_dict("index").items():
+        if row["et"] == "b" and not row["z_ohm"] > 0 and switch_mva(net, row):
+            base_ohm = net.bus.vn_kv.at[row["bus"]] ** 2 / net.sn_mva
+            net.switch.loc[index, "z_ohm"] = _SHORT_PU * base_ohm
+            padded.add(f"switch-{index}")
+    return padded
 
 
 def _pad_shorts(net: Any) -> set[str]:

@@ -140,6 +140,8 @@ new pvsystem.a bus1=src kv=11 kva=900 pmpp=800 kvarmax=44
 new pvsystem.b bus1=src kv=11 kva=900 pmpp=800
 new pvsystem.c bus1=src kv=11 kva=900 pmpp=800 %pminnovars=10
 new pvsystem.d like=a bus1=src
+new xycurve.worn npts=2 xarray=[0 1] yarray=[0.9 0.9]
+new pvsystem.e bus1=src kv=11 kva=900 pmpp=800 effcurve=worn
 """
 
 
@@ -147,10 +149,11 @@ def test_opendss_inverters_and_windings(tmp_path):
     dss = pytest.importorskip("opendssdirect").dss.NewContext()
     result = imported(tmp_path, CIRCUIT + INVERTERS, "a.dss")
     for name in ("storage.a", "storage.b"):
-        assert at_noon(result, name) == pytest.approx([-80, 80, -30, 30])
-    assert at_noon(result, "storage.c") == pytest.approx([-200, 200, -200, 200])
+        assert at_noon(result, name) == pytest.approx([-82, 78, -30, 30])  # with 2 kW for idling
+    assert at_noon(result, "storage.c") == pytest.approx([-202, 198, -200, 200])
     assert result.scenario.batteries[0].initial_kwh == 48
-    assert [unit.max_kvar for unit in result.scenario.pv] == [44, None, 0, 44]
+    assert [unit.max_kvar for unit in result.scenario.pv] == [44, None, 0, 44, None]
+    assert result.scenario.pv[-1].peak_kw == pytest.approx(720)
 
     dss.Text.Commands(f"{CIRCUIT}solve")
     dss.Circuit.SetActiveElement("transformer.t")

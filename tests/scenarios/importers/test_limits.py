@@ -145,6 +145,7 @@ def from_pandapower(tmp_path_factory):
     pp = pytest.importorskip("pandapower")
     net = pp.create_empty_network()
     names = "grid", "twin", "derated", "open", "fused", "switched", "merged", "coupled", "lv"
+    names += ("busbar",)
     bus = {name: pp.create_bus(net, 0.4 if name == "lv" else 20, name) for name in names}
     pp.create_ext_grid(net, bus["grid"])
 
@@ -156,7 +157,8 @@ def from_pandapower(tmp_path_factory):
     line("open", 0.01, 99999)
     pp.create_switch(net, bus["switched"], line("switched", 0.01, 0.4), "l", in_ka=0.25)
     line("fused", 0.01, 9900 / 20 / 3**0.5)
-    pp.create_switch(net, bus["fused"], bus["merged"], "b", in_ka=0.6)
+    pp.create_switch(net, bus["fused"], bus["merged"], "b")
+    pp.create_switch(net, bus["grid"], bus["busbar"], "b", in_ka=0.6)
     pp.create_switch(net, bus["grid"], bus["coupled"], "b", z_ohm=0.01, in_ka=0.1)
     pp.create_transformer(net, bus["open"], bus["lv"], "0.4 MVA 20/0.4 kV", max_loading_percent=80)
     net.bus["min_vm_pu"], net.bus["max_vm_pu"] = 0.0, 2.0
@@ -181,11 +183,11 @@ def test_at_each_rating_pandapower_finds_the_weakest_part_full(from_pandapower):
         pp.create_load(net, net.bus.index[net.bus.name == name][0], kva / 1000)
     pp.runpp(net, numba=False)
     lines, switches = net.res_line.loading_percent, net.res_switch.loading_percent
-    assert [lines[0], lines[2], switches[0], switches[2]] == pytest.approx(
+    assert [lines[0], lines[2], switches[0], switches[3]] == pytest.approx(
         [100, 50, 100, 100], rel=1e-3
     )
     assert net.res_trafo.loading_percent[0] == pytest.approx(80, rel=0.02)
-    assert noted(result, "loses its rating", "switch-1")
+    assert ratings["busbar"] == pytest.approx(3**0.5 * 20 * 600)
 
 
 def test_merged_buses_keep_the_narrowest_limits(from_pandapower):
