@@ -26,7 +26,8 @@ class Basin:
     weights: Array  # averaging 1
     floor: Array  # R_t of (14)
     largest_width: float
-    rating: Array  # this and the next two are by store
+    rating: Array  # the most power either way. This and the next three are by store.
+    span: Array  # the most width that it can give in one slot
     room: Array  # the most width that it can give in all, in MW × slots
     nearer_room: Array  # the lesser of its room to charge and to discharge
 
@@ -44,6 +45,7 @@ class Basin:
             instant_width(problem)[slots],
             problem.largest_width if utility == "quadratic" else np.inf,
             np.array([np.abs([d.lower[P], d.upper[P]]).max() for d, _ in stores]),
+            np.array([d.power_range.max() for d, _ in stores]),
             np.array([store.room for _, store in stores]),
             np.array([room.min() for room in rooms]),
         )
@@ -97,7 +99,7 @@ class Basin:
     def _most_for_first(self, order: NDArray[np.intp]) -> Array:
         """The most width that all batteries can give the first 0, 1, 2... slots of `order`.
 
-        By (6), one gives twice its rating in a slot, and its room in all. Over the day's first t
+        By (6), one gives its whole span in a slot, and its room in all. Over the day's first t
         slots, one trajectory has only the nearer room, and the other moves at most t ratings.
         """
         ratings_by_split = np.arange(self.slots[-1] + 2.0)  # t, and 2 for each chosen slot after
@@ -105,7 +107,7 @@ class Basin:
         for count, slot in enumerate(self.slots[order], 1):
             ratings_by_split[: slot + 1] += 2
             from_start = self.nearer_room + self.rating * ratings_by_split.min()
-            most[count] = np.min([self.room, 2 * count * self.rating, from_start], axis=0).sum()
+            most[count] = np.min([self.room, count * self.span, from_start], axis=0).sum()
         return most
 
     def _pour(self, floor: Array, weights: Array, volume: float) -> tuple[float, Array]:
