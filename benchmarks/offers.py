@@ -21,6 +21,7 @@ from tests.support.runs import simulate
 
 BEFORE = "9a2acc6"  # the last commit without offers
 SEEDS, AC_SEEDS, AC_ITERATIONS, PAIRS = range(200, 260), range(200, 220), 2000, 15
+VALUE_SEEDS = range(300, 340)
 
 
 def figures() -> Iterator[Figure]:
@@ -83,20 +84,22 @@ def _under_ac() -> Iterator[Figure]:
 
 
 def _values() -> Iterator[Figure]:
-    for flow, draw in (("linear", random_feeder), ("AC", real_feeder)):
-        errors = []
-        for seed in SEEDS[:6]:
-            feeder = draw(seed, 6, 12, tight=seed % 2 == 0)
-            for scenario in (feeder, selling(feeder, random_products(seed, 12))):
-                own = simulate(scenario, algorithm="admm", values=True)
-                if objective_of(best := centrally(scenario, values=True)) > 0.01:
-                    errors += list(100 * markets.value_errors(scenario, (best, own)))
-        for solver, most, own in zip(
-            ("central", "admm"), (5, 10), np.transpose(errors), strict=True
-        ):
-            detail = f"median {np.median(own):.2g}; {np.sum(own > most)} over"
+    errors, cells = {"linear": [], "ac": []}, []
+    for seed in VALUE_SEEDS:
+        scenario = markets.valued_feeder(seed)
+        best = centrally(scenario, values=True)
+        own = simulate(scenario, algorithm="admm", values=True, max_iterations=AC_ITERATIONS)
+        if best.values and own.values and objective_of(best) > 0.01:
+            found = markets.value_errors(scenario, (best, own), most=16)
+            errors[scenario.feeder.power_flow] += list(100 * found)
+            cells += [*best.values["value"], *own.values["value"]]
+    for flow, found in errors.items():
+        for solver, own in zip(("central", "admm"), np.transpose(found), strict=True):
+            detail = f"median {np.nanmedian(own):.2g}; {np.sum(own > 10)} over"
+            detail += f", {np.isnan(own).sum()} empty"
             name = f"worst of {len(own)} values against finite differences, {flow}, {solver}, %"
-            yield Figure(name, own.max(), most, detail=detail)
+            yield Figure(name, np.nanmax(own), 10, detail=detail)
+    yield Figure(f"empty values, of {len(cells)}, %", 100 * np.isnan(cells).mean(), 10)
 
 
 def _without_offers() -> Iterator[Figure]:

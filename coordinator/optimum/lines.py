@@ -124,8 +124,10 @@ class AcLines(Lines):
 
     def lowest(self, usual_losses: Array) -> cp.Expression:
         """To reach the uncontrolled power, it may take on that flow's losses, and no more."""
-        credited = cp.minimum(cp.sum(self._lost(P, LOW), axis=0), usual_losses)
-        return super().meter(LOW) - credited
+        edge, most = super().meter(LOW), usual_losses
+        if nudges := self._fleet.nudges:
+            edge, most = edge + nudges.lowest, most + nudges.usual_losses
+        return edge - cp.minimum(cp.sum(self._lost(P, LOW), axis=0), most)
 
     def mean_losses(self) -> cp.Expression:
         roots = np.sqrt(self._impedance[P, :, None] / self._squared / self._squared[0].size)

@@ -8,20 +8,46 @@ from feederflex.scenarios.problem import Problem
 
 
 class Nudges:
-    """Variables that are held at zero, so that each one's multiplier is its price."""
+    """Variables that are held fixed, so that each one's multiplier is its price.
 
-    def __init__(self, problem: Problem) -> None:
+    They are held at zero, but for `wider` [UP or LOW, slot], which moves the band's edges at the
+    substation, and `limits` [bus, 3], which moves the squared v_min and v_max, and the rating.
+    """
+
+    def __init__(
+        self, problem: Problem, wider: Array | None = None, limits: Array | None = None
+    ) -> None:
         buses, slots = len(problem.buses), problem.substation.slots
         self.injected = {
             (power, side): cp.Variable((buses, slots)) for power in (P, Q) for side in (UP, LOW)
         }
         self.v_min, self.v_max, self.rating = (cp.Variable((buses, 1)) for _ in range(3))
-        self.constraints = [
-            x == 0 for x in (*self.injected.values(), self.v_min, self.v_max, self.rating)
-        ]
+        # Where the lower edge must reach the uncontrolled power: that edge, and that flow's losses.
+        self.lowest, self.usual_losses = cp.Variable(slots), cp.Variable(slots)
 
-    def found(self, gain: float) -> tuple[Array, Array]:
-        """As `Prices` has them. `gain` is the objective for a unit of the solver's."""
-        *injected, v_min, v_max, rating = (gain * held.dual_value for held in self.constraints)
-        by_bus = np.moveaxis(np.reshape(injected, (2, 2, *injected[0].shape)), 2, 0)
-        return by_bus, np.hstack([v_min, v_max, rating])
+        injected = np.zeros((2, 2, buses, slots))
+        if wider is not None:
+            injected[P, :, 0] = wider
+        moved = np.zeros((buses, 3)) if limits is None else limits
+        self._injected = [x == injected[key] for key, x in self.injected.items()]
+        self._limits = [
+            x == moved[:, [column]]
+            for column, x in enumerate((self.v_min, self.v_max, self.rating))
+        ]
+        self._lowest, self._usual_losses = self.lowest == 0, self.usual_losses == 0
+        self.constraints = [*self._injected, *self._limits, self._lowest, self._usual_losses]
+
+    def injection_prices(self) -> Array:
+        """[bus, P or Q, UP or LOW, slot]"""
+        prices = np.array([held.dual_value for held in self._injected])
+        return np.moveaxis(prices.reshape(2, 2, *prices.shape[1:]), 2, 0)
+
+    def limit_prices(self) -> Array:
+        """[bus, 3]"""
+        return np.hstack([held.dual_value for held in self._limits])
+
+    def lowest_prices(self) -> Array:
+        return np.asarray(self._lowest.dual_value)
+
+    def usual_loss_prices(self) -> Array:
+        return np.asarray(self._usual_losses.dual_value)

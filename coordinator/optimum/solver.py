@@ -12,7 +12,7 @@ from feederflex.coordinator.optimum import limits
 from feederflex.coordinator.optimum.closed import shut
 from feederflex.coordinator.optimum.fleet import Fleet, device_constraints
 from feederflex.coordinator.optimum.lines import AcLines, Lines
-from feederflex.coordinator.optimum.objective import containment, gain, revenue, utility
+from feederflex.coordinator.optimum.objective import containment, revenue, utility
 from feederflex.coordinator.optimum.prices import Nudges
 from feederflex.scenarios.arrays import KW_PER_MW, Array
 from feederflex.scenarios.problem import Problem, negligible_width
@@ -70,15 +70,14 @@ def solve_centrally(problem: Problem) -> Reference:
     return replace(found, setpoints=shut(found.setpoints, closed), closed=tuple(closed))
 
 
-def prices_at(problem: Problem, optimum: Reference) -> tuple[Array, Array] | None:
-    """The parts of `Prices`, by one more solve."""
-    problem, nudges = problem.without_slots(optimum.closed), Nudges(problem)
-    if (
-        optimum.setpoints is None
-        or _widest_around(problem, optimum.setpoints, 0.0, nudges).setpoints is None
-    ):
-        return None
-    return nudges.found(gain(problem, _even(problem, optimum.setpoints)))
+def refined(problem: Problem, band: Array, rounds: int) -> Array | None:
+    """The optimum, from a band near it. Under AC flow, after exactly so many rounds."""
+    for _ in range(rounds if _has_losses(problem) else 1):
+        found = widest_around(problem, band, 0.0).setpoints
+        if found is None:
+            return None
+        band = found
+    return band
 
 
 def why_infeasible(problem: Problem) -> str:
@@ -98,7 +97,7 @@ def least_breach(problem: Problem) -> Array | None:
 def _widest(problem: Problem) -> Reference:
     def from_start(start: Array | None) -> Reference:
         return _in_rounds(
-            problem, _widest_around, lambda found: limits.score_kw(problem, found), start
+            problem, widest_around, lambda found: limits.score_kw(problem, found), start
         )
 
     is_fixed = problem.goal.baseline == "uncontrolled"
@@ -127,7 +126,7 @@ def _in_rounds(
         iterations, new = iterations + found.iterations, found.setpoints
         if new is None or not _has_losses(problem):
             return replace(found, iterations=iterations)
-        short = limits.shortfall_kw(problem, new).max() * (solve is _widest_around)
+        short = limits.shortfall_kw(problem, new).max() * (solve is widest_around)
         now = score(new), max(limits.network_breach(problem, new), _WITHIN * short / _MOST_SHORT_KW)
         is_steady = solve is _least_breach_around and np.isclose(now[1], before[1], 1e-3, _WITHIN)
         if np.isclose(now[0], before[0], _SETTLED, 0) and (now[1] <= _WITHIN or is_steady):
@@ -138,22 +137,31 @@ def _in_rounds(
     return Reference("inaccurate", new, iterations)
 
 
-def _widest_around(
-    problem: Problem, around: Array | None, damping: float, nudges: Nudges | None = None
+def widest_around(
+    problem: Problem,
+    around: Array | None,
+    damping: float,
+    nudges: Nudges | None = None,
+    tilt: Array | None = None,
 ) -> Reference:
+    """One convex solve. `tilt` is a reward for [bus, P or Q, UP or LOW, slot] injected."""
     fleet, lines = _model(problem, around, nudges)
     if problem.goal.market:
-        objective, held = revenue(problem, lines, _even(problem, around))
+        objective, held = revenue(problem, lines, even_width(problem, around))
     else:
         objective, held = utility(problem, fleet), containment(problem, lines)
     held += nudges.constraints if nudges else []
     if isinstance(lines, AcLines):
         charge = problem.loss_price * lines.mean_losses() + damping * lines.movement()
         objective -= max(np.count_nonzero(problem.weights), 1) * charge
+    if tilt is not None:
+        rewards = tilt[[problem.bus_index[device.bus] for device in problem.devices]]
+        for power, side in fleet.position:
+            objective += cp.sum(cp.multiply(rewards[:, power, side], fleet.offset(power, side)))
     return _solve(cp.Maximize(objective), fleet, lines, held=held)
 
 
-def _even(problem: Problem, setpoints: Array | None) -> float:
+def even_width(problem: Problem, setpoints: Array | None) -> float:
     """In MW, and zero if there is next to none."""
     even_kw = 0.0 if setpoints is None else limits.score_kw(problem, setpoints)
     return even_kw / KW_PER_MW if even_kw > limits.DEVICE_ACCURACY else 0.0

@@ -4,10 +4,9 @@ import os
 import time
 from contextlib import ExitStack
 
-from feederflex.coordinator.analysis.values import Prices
 from feederflex.coordinator.optimum import limits
 from feederflex.coordinator.optimum.closed import no_width_in_words
-from feederflex.coordinator.optimum.solver import prices_at, solve_centrally, why_infeasible
+from feederflex.coordinator.optimum.solver import solve_centrally, why_infeasible
 from feederflex.coordinator.results import offers
 from feederflex.coordinator.results.events import Finished
 from feederflex.coordinator.results.folder import RunFolder
@@ -84,6 +83,5 @@ def solve_and_record(
         else:
             summary |= {"status": "not-converged", "reason": "Clarabel found no solution"}
         if values:
-            found = prices_at(problem, reference)
-            add_values(scenario, problem, Prices(*found) if found else None, summary, written)
+            add_values(scenario, problem, reference.setpoints, summary, written)
         return recording.finish(problem, written, began)

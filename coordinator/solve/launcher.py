@@ -160,7 +160,7 @@ def record(
         scenario, problem, tables.setpoint_tables(scenario, problem, setpoints)
     )
     if summary.get("values"):
-        add_values(scenario, problem, agents_prices(collector), summary, written)
+        add_values(scenario, problem, setpoints, summary, written, agents_prices(collector))
     written |= settle_accounts(collector, summary)
     summary["solve_s"] = round(solve_s, 3)
     if curve:

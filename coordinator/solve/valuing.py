@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from feederflex.coordinator.analysis.values import Prices, ordering_hint, value_tables
+from feederflex.coordinator.analysis.values import Prices, ordering_hint, price_columns
 from feederflex.coordinator.results.summary import Summary, merit_of
 from feederflex.coordinator.results.tables import Table
 from feederflex.coordinator.runtimes.collector import Collector
+from feederflex.scenarios.arrays import Array
 from feederflex.scenarios.model import Scenario
 from feederflex.scenarios.problem import Problem
 
@@ -31,16 +32,26 @@ def agents_prices(collector: Collector) -> Prices | None:
 def add_values(
     scenario: Scenario,
     problem: Problem,
-    prices: Prices | None,
+    setpoints: Array | None,
     summary: Summary,
     tables: dict[str, Table],
+    own_prices: Prices | None = None,
 ) -> None:
-    if prices is None or summary["status"] != "converged":
+    """Values come from central solves. buses.csv gets the run's `own_prices`, if it has any."""
+    if setpoints is None or summary["status"] != "converged":
         summary["values_note"] = (
             "there are none, since prices are known only at the whole feeder's optimum"
         )
         return
-    tables |= value_tables(scenario, problem, prices, tables)
+    from feederflex.coordinator.analysis.marginal_values import value_table
+
+    found = value_table(scenario, summary.get("closed_slots", []), setpoints)
+    if found is None:
+        summary["values_note"] = "there are none, since the central solver found no prices"
+        return
+    tables["values"], slopes = found
+    prices = Prices(slopes.injected, slopes.limits)
+    tables["buses"] = tables["buses"] | price_columns(own_prices or prices)
     summary["values_note"] = ordering_hint(
         problem, prices, tables["values"], merit_of(summary) or 0.0
     )

@@ -1,6 +1,5 @@
 """Reserve products on any feeder, and what their activations and values come to in truth."""
 
-import contextlib
 import tempfile
 from dataclasses import replace
 
@@ -10,8 +9,10 @@ import feederflex
 from feederflex.coordinator.optimum.limits import line_name
 from feederflex.scenarios.devices.battery import Battery
 from feederflex.scenarios.model import BusLimits
+from feederflex.scenarios.problem import build_problem
 from feederflex.scenarios.products import Product
 from tests.support.physics import misses_of
+from tests.support.real import made_linear, real_feeder
 
 ALL_DAY = [{"id": "day", "direction": "both"}]
 EVENING = [{"id": "evening", "direction": "up", "start": "16:00", "end": "20:00"}]
@@ -22,6 +23,8 @@ REFERENCES = [
     ("ieee37", EVENING, 6151.1, 2735.1),
     ("ieee37-tight", EVENING, 5987.8, 2600.4),
 ]
+# A step of a key that is worth less of the objective than this is lost in the solver's noise.
+_NOISE = 2e-3
 BASELINES = "chosen", "uncontrolled"
 
 
@@ -46,6 +49,15 @@ def random_products(seed, slots=24):
         | {"direction": str(rng.choice(["up", "down", "both"]))}
         for n, (start, end) in enumerate(windows)
     ]
+
+
+def valued_feeder(seed):
+    """Seeds take the flows, utilities and baselines in turn."""
+    utility = "quadratic" if seed % 4 == 1 else "log"
+    scenario = real_feeder(seed, 4 + seed % 3, 8, tight=seed % 5 < 3, utility=utility)
+    if seed % 4 >= 2:
+        scenario = selling(scenario, random_products(seed, 8), BASELINES[seed % 8 != 2])
+    return made_linear(scenario) if seed % 3 == 0 else scenario
 
 
 def centrally(scenario, **options):
@@ -89,24 +101,43 @@ def values_of(result):
     return dict(zip(zip(table["item"], table["key"], strict=True), table["value"], strict=True))
 
 
-def value_errors(scenario, results):
-    """[key, result]: for the largest value of each key, where both finite differences agree."""
-    values, errors, seen = [values_of(result) for result in results], [], set()
-    objective = objective_of(results[0])
-    for (item, key), value in sorted(
-        values[0].items(), key=lambda pair: -abs(np.nan_to_num(pair[1]))
-    ):
-        step = {"pu": 2e-5, "c": 0.02}.get(key.rpartition("_")[2], 0.1)
-        if key in seen or not abs(value) * step > 1e-5 * objective:  # the solver's own noise
-            continue
-        seen.add(key)
-        with contextlib.suppress(feederflex.InputError):  # a key that cannot move both ways
-            steps = (0, step, 2 * step) if key == "new_battery_kwh" else (-step, 0, step)
-            ends = [objective_of(centrally(_nudged(scenario, item, key, s))) for s in steps]
-            below, above = np.diff(np.array(ends, float)) / step
-            if abs(below - above) < 0.02 * abs(above):
-                errors.append([abs(own[item, key] / above - 1) for own in values])
+def finite_difference(scenario, item, key, objective):
+    """From `central`, for one step of 0.2% of the key's size. Also returns that size."""
+    size = _size(scenario, item, key)
+    try:
+        raised = objective_of(centrally(_nudged(scenario, item, key, 2e-3 * size)))
+    except feederflex.InputError:  # the key cannot rise alone
+        raised = None
+    return (np.nan if raised is None else (raised - objective) / (2e-3 * size)), size
+
+
+def value_errors(scenario, results, most=None):
+    """[key, result]: relative to finite differences, and NaN for a value that is left empty.
+
+    Of `most` keys at random, those are left out that neither side can tell from nothing.
+    """
+    values, errors = [values_of(result) for result in results], []
+    objective, keys = objective_of(centrally(scenario)), list(values[0])
+    for number in np.random.default_rng(0).permutation(len(keys))[:most]:
+        slope, size = finite_difference(scenario, *keys[number], objective)
+        found = np.array([own[keys[number]] for own in values])
+        if np.isfinite(slope) and np.nanmax(np.abs([slope, *found])) * size > _NOISE * objective:
+            errors.append(np.abs(found - slope) / max(abs(slope), 1e-12))
     return np.reshape(errors, (-1, len(results)))
+
+
+def _size(scenario, item, key):
+    unit = key.rpartition("_")[2]
+    if key == "new_battery_kwh":
+        return 200 * sum(device.size for device in build_problem(scenario).devices)
+    if unit in ("pu", "c"):
+        return {"pu": 0.02, "c": 4.0}[unit]
+    named = {one.id: one for one in scenario.devices}
+    owner = (named | {line_name(line): line for line in scenario.feeder.lines})[item]
+    units = "_kwh" if unit == "kwh" else ("_kw", "_kva", "_kvar")
+    return max(
+        abs(v) for k, v in vars(owner).items() if k.endswith(units) and "_per_" not in k and v
+    )
 
 
 def _nudged(scenario, item, key, step):
@@ -118,14 +149,14 @@ def _nudged(scenario, item, key, step):
             for one in things
         )
 
-    if not step:
-        return scenario
     if key == "new_battery_kwh":
         new = Battery("new", item, rating_kva=step / 2, capacity_kwh=step)
         return replace(scenario, batteries=(*scenario.batteries, new))
     if key in ("v_min_pu", "v_max_pu"):
-        own = BusLimits(item, **{key: getattr(feeder, key) + step})
-        return replace(scenario, feeder=replace(feeder, buses=(*feeder.buses, own)))
+        buses = {bus.name: bus for bus in feeder.buses}
+        own = buses.get(item, BusLimits(item))
+        buses[item] = replace(own, **{key: (getattr(own, key) or getattr(feeder, key)) + step})
+        return replace(scenario, feeder=replace(feeder, buses=tuple(buses.values())))
     kinds = "loads", "capacitors", "pv", "batteries", "evs", "heat_pumps"
     devices = {kind: moved(getattr(scenario, kind)) for kind in kinds}
     return replace(

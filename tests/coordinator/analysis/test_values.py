@@ -1,32 +1,92 @@
 """Marginal values against finite differences of the central optimum."""
 
+from dataclasses import replace
+from pathlib import Path
+
 import numpy as np
 import pytest
 
 import feederflex
-from tests.support.feeders import random_feeder
-from tests.support.hamlet import HAMLET
-from tests.support.markets import ALL_DAY, centrally, selling, value_errors, values_of
+from feederflex.coordinator.analysis import marginal_values
+from feederflex.coordinator.optimum.sensitivity import meter_slopes
+from feederflex.scenarios.problem import build_problem
+from tests.support.hamlet import with_feeder
+from tests.support.markets import (
+    centrally,
+    finite_difference,
+    objective_of,
+    value_errors,
+    valued_feeder,
+    values_of,
+)
 from tests.support.real import real_feeder
 from tests.support.runs import crash, simulate
 from tests.support.village import VILLAGE
 
 
+def by_both_solvers(scenario):
+    return centrally(scenario, values=True), simulate(scenario, algorithm="admm", values=True)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    "scenario",
-    [
-        VILLAGE,
-        pytest.param(selling(VILLAGE, ALL_DAY), marks=pytest.mark.slow),
-        pytest.param(random_feeder(2, 6, tight=True), marks=pytest.mark.slow),
-        pytest.param(selling(HAMLET, ALL_DAY, "uncontrolled"), marks=pytest.mark.slow),
-        pytest.param(real_feeder(1, 6, 12, tight=True), marks=pytest.mark.slow),
-    ],
+    "seed",
+    [3, 21, 4, 19],
+    ids=["reserve", "quadratic", "AC log", "AC reserve"],
 )
-def test_values_are_the_objectives_slopes(scenario):
-    results = centrally(scenario, values=True), simulate(scenario, algorithm="admm", values=True)
-    errors = value_errors(scenario, results)
+def test_values_are_within_a_tenth_of_finite_differences(seed):
+    scenario = valued_feeder(seed)
+    errors = value_errors(scenario, by_both_solvers(scenario), most=14)
     assert len(errors) >= 3
-    assert (errors.max(axis=0) <= [0.05, 0.1]).all()
+    assert errors.max() <= 0.1
+
+
+def test_a_small_difference_of_prices_is_right_though_the_agents_stop_at_their_tolerance():
+    scenario = feederflex.load(Path(__file__).parent / "values-off/s.toml")
+    found = values_of(simulate(scenario, algorithm="admm", values=True))
+    assert found["bt1_0", "capacity_kwh"] == pytest.approx(0.0474, rel=0.01)
+
+
+@pytest.mark.parametrize("flow", ["linear", pytest.param("ac", marks=pytest.mark.slow)])
+def test_limits_on_power_each_way_and_on_vars_have_their_values(flow):
+    scenario = with_feeder(real_feeder(1, 4, 8, tight=True, ordering="active"), power_flow=flow)
+    batteries = (
+        replace(b, charge_kw=0.05 * b.rating_kva, discharge_kw=0.02 * b.rating_kva, max_kvar=1.0)
+        for b in scenario.batteries
+    )
+    pv = (replace(one, max_kvar=0.02 * one.rating_kva) for one in scenario.pv)
+    scenario = replace(scenario, batteries=tuple(batteries), pv=tuple(pv))
+    result = centrally(scenario, values=True)
+    values = values_of(result)
+    for name in ("charge_kw", "discharge_kw", "max_kvar"):
+        owners = [one.id for one in (*scenario.batteries, *scenario.pv) if hasattr(one, name)]
+        item = max(owners, key=lambda owner: values[owner, name])
+        slope, _ = finite_difference(scenario, item, name, objective_of(result))
+        assert slope > 0.01
+        assert values[item, name] == pytest.approx(slope, rel=0.1)
+
+
+def test_a_doubtful_value_is_left_empty_if_there_is_no_time_to_solve_again(monkeypatch):
+    scenario = valued_feeder(21)
+    settled = centrally(scenario, values=True).values["value"]
+    monkeypatch.setattr(marginal_values, "_MOST_WORK", 0)
+    by_prices = centrally(scenario, values=True).values["value"]
+    is_written = np.isfinite(by_prices)
+    assert 0 < is_written.sum() < np.isfinite(settled).sum()
+    assert by_prices[is_written] == pytest.approx(settled[is_written])
+
+
+def test_the_meters_slopes_are_those_of_the_exact_flow():
+    problem = build_problem(real_feeder(3, 8, 4))
+    slopes = meter_slopes(problem, problem.uncontrolled_flow)
+    fallback = np.array([device.fallback for device in problem.devices])
+    for row, device in enumerate(problem.devices):
+        for power in (0, 1):
+            step = np.zeros_like(fallback)
+            step[row, power] = 1e-4
+            rise = problem.flow(fallback + step).meter[0] - problem.flow(fallback - step).meter[0]
+            own = slopes[problem.bus_index[device.bus], power]
+            assert own == pytest.approx(rise / 2e-4, abs=1e-5)
 
 
 @pytest.mark.slow

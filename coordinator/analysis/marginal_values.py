@@ -1,0 +1,273 @@
+"""Marginal values: what one more unit of each key adds to the optimum's width or revenue.
+
+By the envelope theorem, a key is worth what its device would earn more at its bus's own prices.
+That is worked out at the prices of a few neighbouring problems. Where they disagree, the problem
+is solved again with the key raised, and if that would take too long, the value is left empty.
+"""
+
+import dataclasses
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from feederflex.coordinator.analysis.values import NEW_BATTERY, earning
+from feederflex.coordinator.optimum import limits, sensitivity
+from feederflex.coordinator.optimum.sensitivity import TILT, Slopes
+from feederflex.coordinator.optimum.solver import refined
+from feederflex.coordinator.results.tables import Table, rounded
+from feederflex.scenarios.arrays import KW_PER_MW, Array
+from feederflex.scenarios.devices.battery import Battery
+from feederflex.scenarios.devices.kind import DeviceKind
+from feederflex.scenarios.devices.limits import Device
+from feederflex.scenarios.model import KINDS, BusLimits, Scenario
+from feederflex.scenarios.problem import SIZES_PER_SCALE, Problem, build_problem
+
+_UNITS = "_kwh", "_kva", "_kw", "_kvar", "_c"
+_STEP = 2e-3  # of a key's size
+_PU_SIZE, _DEGREES_SIZE = 0.02, 4.0
+_HOURS = 2  # of a new battery
+_AGREEMENT = 0.04  # between the estimates of one value
+_UNSEEN = 1e-4  # a key whose whole size is worth a smaller share of the merit has a value of zero
+_ROUNDS = 3  # of AC flow, in a solve from a band that is near the optimum
+_MOST_WORK = 150_000  # for solving again: the buses and devices, times the slots, of all solves
+
+
+@dataclass(frozen=True, eq=False)
+class Key(ABC):
+    """A row of values.csv."""
+
+    item: str
+    name: str
+    kind: str
+    bus: str
+    size: float  # in the key's own unit
+
+    @property
+    def step(self) -> float:
+        return _STEP * self.size
+
+    @property
+    def can_rise(self) -> bool:
+        return True
+
+    @abstractmethod
+    def worth(self, problem: Problem, slopes: Slopes) -> float:
+        """The objective's gain for one unit more, at these prices."""
+
+    @abstractmethod
+    def raised(self, scenario: Scenario) -> Scenario:
+        """The scenario with one step more."""
+
+
+@dataclass(frozen=True, eq=False)
+class _DeviceKey(Key):
+    before: Device | None  # None for a new device
+    after: Device | None  # None if the key cannot rise alone
+    changed: DeviceKind
+
+    @property
+    def can_rise(self) -> bool:
+        return self.after is not None
+
+    def worth(self, problem: Problem, slopes: Slopes) -> float:
+        if self.after is None:
+            return np.nan
+        gain = _device_worth(self.after, problem, slopes)
+        if self.before:
+            gain -= _device_worth(self.before, problem, slopes)
+        return KW_PER_MW * gain / self.step
+
+    def raised(self, scenario: Scenario) -> Scenario:
+        (name,) = (name for name, kind in KINDS.items() if isinstance(self.changed, kind))
+        others = [item for item in getattr(scenario, name) if item.id != self.changed.id]
+        lists: dict[str, Any] = {name: (*others, self.changed)}
+        return dataclasses.replace(scenario, **lists)
+
+
+@dataclass(frozen=True, eq=False)
+class _RatingKey(Key):
+    number: int  # of the line, in the scenario
+
+    def worth(self, problem: Problem, slopes: Slopes) -> float:
+        return float(slopes.limits[problem.bus_index[self.bus], 2])
+
+    def raised(self, scenario: Scenario) -> Scenario:
+        lines = list(scenario.feeder.lines)
+        lines[self.number] = dataclasses.replace(
+            lines[self.number], rating_kva=self.size + self.step
+        )
+        feeder = dataclasses.replace(scenario.feeder, lines=tuple(lines))
+        return dataclasses.replace(scenario, feeder=feeder)
+
+
+@dataclass(frozen=True, eq=False)
+class _VoltageKey(Key):
+    limit_pu: float
+
+    def worth(self, problem: Problem, slopes: Slopes) -> float:
+        price = slopes.limits[problem.bus_index[self.bus], int(self.name == "v_max_pu")]
+        return float(KW_PER_MW * price * 2 * self.limit_pu)
+
+    def raised(self, scenario: Scenario) -> Scenario:
+        own = {bus.name: bus for bus in scenario.feeder.buses}
+        limit: dict[str, Any] = {self.name: self.limit_pu + self.step}
+        own[self.bus] = dataclasses.replace(own.get(self.bus, BusLimits(self.bus)), **limit)
+        feeder = dataclasses.replace(scenario.feeder, buses=tuple(own.values()))
+        return dataclasses.replace(scenario, feeder=feeder)
+
+
+def value_table(
+    scenario: Scenario, closed: Sequence[int], band: Array
+) -> tuple[Table, Slopes] | None:
+    """values.csv, and the prices at the optimum. None if the central solver finds none.
+
+    `band` is at or near the optimum, and has no width in the `closed` slots.
+    """
+    problem = build_problem(scenario).without_slots(closed)
+    optimum = refined(problem, band, _ROUNDS)
+    slopes = None if optimum is None else sensitivity.slopes_at(problem, optimum)
+    if optimum is None or slopes is None:
+        return None
+    keys = [*_device_keys(scenario, problem), *_network_keys(scenario, problem)]
+    sizes = np.array([key.size for key in keys])
+    unseen = _UNSEEN * _typical_merit(problem, optimum) / sizes
+    values, is_sure = _estimates(keys, problem, optimum, slopes, unseen)
+
+    doubtful = [n for n in np.flatnonzero(~is_sure) if keys[n].can_rise]
+    doubtful.sort(key=lambda n: -np.nan_to_num(abs(values[n]) * sizes[n]))
+    values[~is_sure] = np.nan
+    chosen = doubtful[: _affordable_solves(problem)]
+    values[chosen] = _finite_differences([keys[n] for n in chosen], scenario, closed, optimum)
+    values[np.abs(values) < unseen] = 0.0
+    table: Table = {
+        "item": np.array([key.item for key in keys], object),
+        "key": np.array([key.name for key in keys], object),
+        "value": rounded(values, 9),
+        "kind": np.array([key.kind for key in keys], object),
+        "bus": np.array([key.bus for key in keys], object),
+    }
+    return table, slopes
+
+
+def _estimates(
+    keys: list[Key], problem: Problem, optimum: Array, slopes: Slopes, unseen: Array
+) -> tuple[Array, NDArray[np.bool_]]:
+    """Each key's value by prices, and whether all the prices that were tried agree on it."""
+
+    def worths(at: Slopes | None) -> Array:
+        return np.array([key.worth(problem, at) if at else np.nan for key in keys])
+
+    def agree(estimates: list[Array], size: Array) -> NDArray[np.bool_]:
+        is_nothing = np.abs(estimates).max(axis=0) < unseen
+        return np.asarray(is_nothing | (np.ptp(estimates, axis=0) <= _AGREEMENT * np.abs(size)))
+
+    of_objective, of_merit = [worths(slopes)], []
+    for loosening, tilt in zip(
+        sensitivity.loosenings(problem, optimum), (TILT, -TILT), strict=True
+    ):
+        loosened = sensitivity.slopes_at(problem, optimum, loosening)
+        of_objective.append(worths(loosened))
+        if loosened is None or sensitivity.is_merit_maximised(problem):
+            of_merit.append(of_objective[-1])
+        else:
+            merit = sensitivity.merit_slopes(problem, optimum, loosened)
+            tilted = sensitivity.slopes_at(problem, optimum, loosening, tilt * merit)
+            of_merit.append((worths(tilted) - of_objective[-1]) / tilt)
+    values = np.mean(of_merit, axis=0)
+    at_optimum = values + of_objective[0] - np.mean(of_objective[1:], axis=0)
+    return values, agree([*of_merit, at_optimum], values)
+
+
+def _finite_differences(
+    keys: list[Key], scenario: Scenario, closed: Sequence[int], optimum: Array
+) -> list[float]:
+    """By solving again, from the optimum. NaN where the solver finds no answer."""
+    if not keys:
+        return []
+    known = dict(zip((item.id for item in scenario.devices), optimum, strict=True))
+
+    def merit_of(changed: Scenario) -> float:
+        problem = build_problem(changed).without_slots(closed)
+        start = np.array([known.get(d.id, d.fallback_setpoints) for d in problem.devices])
+        found = refined(problem, start, _ROUNDS)
+        return np.nan if found is None else limits.merit(problem, found)
+
+    merit = merit_of(scenario)
+    return [(merit_of(key.raised(scenario)) - merit) / key.step for key in keys]
+
+
+def _affordable_solves(problem: Problem) -> int:
+    work = (len(problem.buses) + len(problem.devices)) * problem.substation.slots
+    return _MOST_WORK // (work * (_ROUNDS if problem.is_ac else 1))
+
+
+def _typical_merit(problem: Problem, optimum: Array) -> float:
+    """The merit, or where that is next to nothing, that of a narrow band."""
+    market = problem.goal.market
+    per_kw = float(market.values.sum()) if market else 1.0
+    return max(limits.merit(problem, optimum), 0.01 * per_kw * KW_PER_MW * problem.power_scale)
+
+
+def _device_keys(scenario: Scenario, problem: Problem) -> Iterator[Key]:
+    for item, device in zip(scenario.devices, problem.devices, strict=True):
+        for name, value in vars(item).items():
+            if not name.endswith(_UNITS) or "_per_" in name or value is None:
+                continue
+            size = _size_of(name, item, problem)
+            changed = dataclasses.replace(item, **{name: value + _STEP * size})
+            after = None
+            if _is_sound(changed, scenario):
+                after = changed.limits(scenario.profiles, scenario.slot_minutes)
+            yield _DeviceKey(item.id, name, item.noun, item.bus, size, device, after, changed)
+
+
+def _size_of(name: str, item: DeviceKind, problem: Problem) -> float:
+    """The device's largest key of the same sort: an energy, or else a power."""
+    if name.endswith("_c"):
+        return _DEGREES_SIZE
+    units = ("_kwh",) if name.endswith("_kwh") else ("_kva", "_kw", "_kvar")
+    if name == "peak_kw":  # it may scale a profile in any unit, so the rating says nothing of it
+        units = ("_kw",)
+    alike = [v for k, v in vars(item).items() if k.endswith(units) and "_per_" not in k and v]
+    return float(max(map(abs, alike), default=KW_PER_MW * problem.power_scale))
+
+
+def _network_keys(scenario: Scenario, problem: Problem) -> Iterator[Key]:
+    rows = limits.line_rows(scenario, problem)
+    for number, (line, row) in enumerate(zip(scenario.feeder.lines, rows, strict=True)):
+        if line.rating_kva and problem.is_ac:
+            name, far_end = limits.line_name(line), problem.buses[row].name
+            yield _RatingKey(name, "rating_kva", "line", far_end, line.rating_kva, number)
+    size_kwh = KW_PER_MW * problem.power_scale
+    for bus in problem.buses:
+        if bus.line:
+            for name, squared in (("v_min_pu", bus.v_min), ("v_max_pu", bus.v_max)):
+                yield _VoltageKey(bus.name, name, "bus", bus.name, _PU_SIZE, squared**0.5)
+        kwh = _STEP * size_kwh
+        battery = Battery("", bus.name, rating_kva=kwh / _HOURS, capacity_kwh=kwh)
+        new = battery.limits(scenario.profiles, scenario.slot_minutes)
+        yield _DeviceKey(bus.name, NEW_BATTERY, "bus", bus.name, size_kwh, None, new, battery)
+
+
+def _device_worth(device: Device, problem: Problem, slopes: Slopes) -> float:
+    """What it earns, and what it adds through the baseline and the objective's own scales."""
+    row = problem.bus_index[device.bus]
+    return (
+        earning(device, slopes.injected[row], problem.substation.ordering == "all")
+        + float(np.sum(slopes.fallback[row] * device.fallback))
+        + slopes.power_scale * device.size / SIZES_PER_SCALE
+        + slopes.largest_width * float(device.power_range.max())
+    )
+
+
+def _is_sound(item: DeviceKind, scenario: Scenario) -> bool:
+    for keys in item.rising:
+        pairs = pairwise(value for key in keys if (value := getattr(item, key)) is not None)
+        if any(low > high for low, high in pairs):
+            return False
+    return next(item.mistakes(scenario.profiles, scenario.slot_minutes), None) is None
