@@ -13,6 +13,7 @@ from feederflex.scenarios.problem import Problem
 NEW_BATTERY = "new_battery_kwh"
 # The order of reactive power is named if it costs this share, and sites within this are alike.
 _ORDER_MATTERS, _ALIKE = 0.01, 0.1
+_ROUNDING = 1e-3  # in kW or revenue: with no more than this, prices are not unique
 
 
 class Prices(NamedTuple):
@@ -39,7 +40,7 @@ def ordering_hint(problem: Problem, prices: Prices, values: Table, objective: fl
     for device in (device for device in problem.devices if device.size > 0):
         own = prices.injected[problem.bus_index[device.bus]]
         gain += earning(device, own, is_ordered=False) - earning(device, own, is_ordered=True)
-    if KW_PER_MW * gain <= _ORDER_MATTERS * objective:
+    if objective < _ROUNDING or KW_PER_MW * gain <= _ORDER_MATTERS * objective:
         return None
     sites = values["value"][values["key"] == NEW_BATTERY]
     alike = ""

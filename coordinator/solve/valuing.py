@@ -43,6 +43,9 @@ def add_values(
             "there are none, since prices are known only at the whole feeder's optimum"
         )
         return
+    if not problem.weights.any():
+        summary["values_note"] = "there are none, since no slot that counts has any flexibility"
+        return
     from feederflex.coordinator.analysis.marginal_values import value_table
 
     found = value_table(scenario, summary.get("closed_slots", []), setpoints)
