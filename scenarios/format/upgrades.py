@@ -15,6 +15,7 @@ from feederflex.scenarios.devices.battery import Battery
 from feederflex.scenarios.devices.ev import Ev
 from feederflex.scenarios.devices.heat_pump import HeatPump
 from feederflex.scenarios.format.draft import Draft
+from feederflex.scenarios.inputs.stamps import without_zone_name
 from feederflex.scenarios.model import Scenario
 
 FORMAT = 2
@@ -29,6 +30,16 @@ def upgrade(draft: Draft, version: int) -> None:
         draft.feeder.values.setdefault("rating_basis", "power")
         if str(draft.objective.values.get("utility")).casefold() == "reserve":
             draft.objective.values.setdefault("baseline", "chosen")
+        _drop_zone_names(draft)
+
+
+def _drop_zone_names(draft: Draft) -> None:
+    """In format 1, a time with a zone's name and no offset was read on the profiles' clock."""
+    for kind, keys in (("evs", ("arrival", "departure")), ("products", ("start", "end"))):
+        for item in draft.lists[kind]:
+            for key in keys:
+                if isinstance(moment := item.values.get(key), str):
+                    item.values[key] = without_zone_name(moment)
 
 
 def upgrade_stores(scenario: Scenario, version: int) -> Scenario:

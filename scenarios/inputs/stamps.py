@@ -125,6 +125,14 @@ def meanings(moment: str) -> list[Stamp]:
     return found
 
 
+def without_zone_name(moment: str) -> str:
+    """The time without the name or initials of its zone, unless it also has an offset."""
+    with contextlib.suppress(ValueError):
+        while zone := meanings(moment)[0].zone:
+            moment = moment[: moment.casefold().rindex(zone)].rstrip(" ([")
+    return moment
+
+
 def _plain(cell: str) -> str:
     return " ".join(cell.casefold().replace("−", "-").split())
 

@@ -3,6 +3,8 @@ from zoneinfo import ZoneInfo
 
 import pytest
 
+import feederflex
+from feederflex.scenarios.format.reader import load_stored
 from feederflex.scenarios.inputs.moments import slots_until
 
 
@@ -94,3 +96,28 @@ def test_a_named_zone_is_taken_only_if_the_profiles_keep_its_clock(zone):
             slots_until(moment, in_utc, 60)
         assert slots_until(moment, hours("2025-06-10 12:00", 14, ZONED), 60) == 10
     assert slots_until(f"2025-06-10 22:00+02:00 {zone}", in_utc, 60) == 10
+
+
+@pytest.mark.parametrize("zone", ["CEST", "(CEST) [Europe/Berlin]"])
+def test_a_scenario_stored_in_format_1_keeps_its_reading_of_a_named_zone(zone, tmp_path):
+    times = "".join(f"2025-06-10 {hour}:00+00:00,1\n" for hour in range(10, 24))
+    (tmp_path / "p.csv").write_text(f"time,flat\n{times}")
+    (tmp_path / "s.toml").write_text(f"""
+        format = 1
+        slot_minutes = 60
+        profiles = "p.csv"
+        feeder = {{ substation = "a", base_kv = 0.4, lines = [] }}
+        [[evs]]
+        id = "van"
+        bus = "a"
+        charge_kw = 5
+        capacity_kwh = 90
+        initial_kwh = 10
+        required_kwh = 12
+        arrival = "2025-06-10 20:00 {zone}"
+        departure = "22:00 {zone}"
+    """)
+    stored = load_stored(tmp_path / "s.toml")
+    assert stored.evs[0].stay(stored.profiles, 60) == (10, 12)
+    with pytest.raises(feederflex.InputError, match="write its offset from UTC"):
+        feederflex.load(tmp_path / "s.toml")
