@@ -20,7 +20,7 @@ from feederflex.coordinator.optimum import limits, sensitivity
 from feederflex.coordinator.optimum.sensitivity import TILT, Slopes
 from feederflex.coordinator.optimum.solver import refined
 from feederflex.coordinator.results.tables import Table, rounded
-from feederflex.scenarios.arrays import KW_PER_MW, Array
+from feederflex.scenarios.arrays import KW_PER_MW, LOW, Array
 from feederflex.scenarios.devices.battery import Battery
 from feederflex.scenarios.devices.kind import DeviceKind
 from feederflex.scenarios.devices.limits import Device
@@ -190,10 +190,18 @@ def _finite_differences(
     if not keys:
         return []
     known = dict(zip((item.id for item in scenario.devices), optimum, strict=True))
+    # A lower edge that only just reaches the uncontrolled power takes on that flow's losses. Rounds
+    # keep the losses that they begin with there, so they begin at that flow, as `central` does.
+    original = build_problem(scenario)
+    is_pinned = np.zeros(scenario.profiles.slots, bool)
+    if original.goal.baseline == "uncontrolled":
+        lowest_kw = limits.metered_kw(original, KW_PER_MW * optimum)[LOW]
+        is_pinned = lowest_kw >= KW_PER_MW * original.uncontrolled - limits.DEVICE_ACCURACY
 
     def merit_of(changed: Scenario) -> float:
         problem = build_problem(changed).without_slots(closed)
         start = np.array([known.get(d.id, d.fallback_setpoints) for d in problem.devices])
+        start[:, :, LOW, is_pinned] = problem.setpoints_from({})[:, :, LOW, is_pinned]
         found = refined(problem, start, _ROUNDS)
         return np.nan if found is None else limits.merit(problem, found)
 

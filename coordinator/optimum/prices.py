@@ -34,7 +34,9 @@ class Nudges:
             x == moved[:, [column]]
             for column, x in enumerate((self.v_min, self.v_max, self.rating))
         ]
-        self._lowest, self._usual_losses = self.lowest == 0, self.usual_losses == 0
+        # That demand moves half as far as the edge, so that it binds before a product's room does.
+        self._lowest = self.lowest == -injected[P, LOW, 0] / 2
+        self._usual_losses = self.usual_losses == 0
         self.constraints = [*self._injected, *self._limits, self._lowest, self._usual_losses]
 
     def injection_prices(self) -> Array:

@@ -31,7 +31,7 @@ def by_both_solvers(scenario):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "seed",
-    [3, 21, 4, 19],
+    [3, 21, 4, 319],
     ids=["reserve", "quadratic", "AC log", "AC reserve"],
 )
 def test_values_are_within_a_tenth_of_finite_differences(seed):
