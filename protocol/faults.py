@@ -54,7 +54,7 @@ class Window(InSlots):
 
 @dataclass(frozen=True, kw_only=True)
 class LinkFault(Window, OnLines):
-    pass
+    seconds: float | None = None  # the longest that it lasts, from the first frame that meets it
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -11,7 +11,7 @@ from feederflex.agents.hosting.notices import Briefing, Jammed, Notice, Traced
 from feederflex.agents.hosting.stopwatch import Stopwatch
 from feederflex.protocol.channel import Channel, Copies
 from feederflex.protocol.counters import Traffic
-from feederflex.protocol.faults import Fault, Line
+from feederflex.protocol.faults import Fault, Line, LinkFault
 from feederflex.protocol.frames import UNNUMBERED, Frame, run_key, seal, sealed_size
 from feederflex.protocol.link import CLEAN_PROBE_S, Link
 from feederflex.protocol.media import Media
@@ -86,13 +86,25 @@ class Port:
         self._stopwatch = None if self.is_sure else stopwatch
         self._empty_size = len(seal(Frame(*ends, 0, 0, 0, 0, 0, 0, 0, 0, b""), self._key))
         self._calm_s = 0.0
+        self._faults: Mapping[int, Fault] = {}
+        # Faults that last so many seconds, by their place in the plan: those that have yet to
+        # end, and when each will, once a frame has met it.
+        self._timed: dict[int, LinkFault] = {}
+        self._ends_at: dict[int, float] = {}
         if plan.on_lost != "fail" and to_parent:
             self._silent_s *= SILENT_PARENT
         elif plan.on_lost != "fail":
             self._deaf_s = DEAF_CHILD * plan.lost_after_s
 
     def use(self, faults: Mapping[int, Fault]) -> None:
-        self.channel.use(faults)
+        self._faults, now = faults, self._host.now
+        lasting = {n: fault for n, fault in faults.items() if now < self._ends_at.get(n, inf)}
+        self._timed = {
+            index: fault
+            for index, fault in lasting.items()
+            if isinstance(fault, LinkFault) and fault.seconds is not None
+        }
+        self.channel.use(lasting)
         self._calm_s = 0.0 if faults else min(CLEAN_PROBE_S, self.link.heartbeat_s)
 
     @property
@@ -180,6 +192,8 @@ class Port:
             return
         is_first_try = kind in ("setup", "iteration")
         iteration = frame.iteration if is_first_try else self.iteration
+        if self._timed:
+            self._end_timed_faults(iteration)
         is_numbered, channel = frame.number != UNNUMBERED, self.channel
         copies, is_lost, queued_s, crossing_s = channel.carry(
             seal(frame, self._key), iteration, host.now, count, is_numbered
@@ -197,6 +211,15 @@ class Port:
             self.pace.sent(frame.serial, host.now)
             self._sending_until = channel.free_at
         self._post(copies)
+
+    def _end_timed_faults(self, iteration: int) -> None:
+        """Before a frame of that iteration leaves."""
+        now = self._host.now
+        for index, fault in self._timed.items():
+            if fault.is_active(iteration):
+                self._ends_at.setdefault(index, now + (fault.seconds or 0.0))
+        if any(now >= self._ends_at.get(index, inf) for index in self._timed):
+            self.use(self._faults)
 
     def _post(self, copies: Copies) -> None:
         if self.channel.carried:
