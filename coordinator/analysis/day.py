@@ -39,7 +39,7 @@ def day_tables(actual: Scenario, rows: Array, powers: Array) -> dict[str, Table]
     lowest, highest = rows.T[4:6].round(9)
     operation = {
         **{"p_up_kw": up, "p_low_kw": low, "request_kw": request, "metered_kw": metered},
-        "missed_kw": _missed_kw(request, metered),
+        "missed_kw": missed_kw(request, metered),
         **{"v_lowest_pu": lowest, "v_highest_pu": highest},
         **{"messages": rows.T[6].astype(int), "bytes": rows.T[7].astype(int)},
     }
@@ -72,13 +72,15 @@ def day_mismatches(result: Result) -> Iterator[str]:
     if len(delivered["slot"]) != slots * len(actual.devices):
         yield f"delivered.csv must have a row for each device in each of {slots} slots"
         return
+    if not slots:
+        return
     powers = _powers(delivered, slots)
     flow = in_ac(actual).flow(powers)
     limited = flow.voltage_pu[1:] if len(flow.voltage_pu) > 1 else flow.voltage_pu
     expected = {
         "slot": np.arange(slots),
         "metered_kw": KW_PER_MW * flow.meter[P],
-        "missed_kw": _missed_kw(operation["request_kw"], operation["metered_kw"]),
+        "missed_kw": missed_kw(operation["request_kw"], operation["metered_kw"]),
         "v_lowest_pu": limited.min(axis=0),
         "v_highest_pu": limited.max(axis=0),
     }
@@ -98,7 +100,7 @@ def day_mismatches(result: Result) -> Iterator[str]:
             yield f"operation.csv: {total} adds up to more than the whole run's"
 
 
-def _missed_kw(request: Array, metered: Array) -> Array:
+def missed_kw(request: Array, metered: Array) -> Array:
     """A feeder whose voltage collapses delivers nothing."""
     return tables.rounded(np.abs(request - np.nan_to_num(metered)))
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from feederflex.coordinator.analysis.ac_check import ADVICE
 from feederflex.coordinator.analysis.theory_figures import theory_lines
+from feederflex.coordinator.report.day import day_ending
 from feederflex.coordinator.report.market import market_in_words
 from feederflex.coordinator.results.folder import REPORT, can_go_on
 from feederflex.coordinator.results.result import Result
@@ -22,12 +23,12 @@ _BAR_WIDTH = 24
 
 
 def describe(result: Result) -> str:
-    blocks: list[Iterable[str]] = [_outcome(result)]
-    if result.deliverable:
+    blocks: list[Iterable[str]] = [day_in_words(result), _outcome(result)]
+    if result.deliverable or result.operation:
         blocks += [_band(result), _figures(result), market_in_words(result)]
     elif result.geomean_width_kw is not None:
         blocks.append([f"Unproved width: {result.geomean_width_kw:,.2f} kW. Do not offer it."])
-    blocks += [day_in_words(result), _cost(result), _ending(result)]
+    blocks += [_cost(result), _ending(result)]
     blocks.append(f"Warning: {text}" for text in input_warnings(result.summary))
     return "\n\n".join(text for block in blocks if (text := "\n".join(block)))
 
@@ -69,7 +70,11 @@ def busiest_channels(result: Result, most: int) -> list[tuple[str, float]]:
 
 def day_in_words(result: Result) -> Iterator[str]:
     table, summary = result.operation, result.summary
-    if not (table and len(missed := table["missed_kw"])):
+    if not table:
+        return
+    missed = table["missed_kw"]
+    yield f"{result.scenario.name}: {day_ending(summary, missed).headline}"
+    if not len(missed):
         return
     worst = f"at most {missed.max():,.2f} kW, in slot {missed.argmax()}"
     yield f"Delivered  {len(missed):,} slots, and missed {summary['missed_kwh']:,.2f} kWh: {worst}"
@@ -87,7 +92,12 @@ def day_in_words(result: Result) -> Iterator[str]:
 
 
 def _outcome(result: Result) -> Iterator[str]:
-    yield f"{result.scenario.name}: {result.status}: {stated_reason(result)}"
+    if not result.operation:
+        yield f"{result.scenario.name}: {result.status}: {stated_reason(result)}"
+    elif result.status == "interrupted":
+        yield f"The day was {result.reason}. Its first plan:"
+    else:
+        yield f"First plan: {result.status}: {stated_reason(result)}"
     if lost := result.summary["lost"]:
         yield f"At fallback: {listed(lost)}"
     if breaches := result.summary.get("ac_breaches"):

@@ -1,8 +1,10 @@
-"""The first thing that the page says: whether the band can be offered."""
+"""The first thing that the page says: whether the band can be offered, or how a day went."""
 
 from dataclasses import dataclass
 
+from feederflex.coordinator.analysis.day import day_mismatches
 from feederflex.coordinator.analysis.verification import Verification
+from feederflex.coordinator.report.day import day_ending
 from feederflex.coordinator.report.text import stated_reason
 from feederflex.coordinator.results.result import Result
 from feederflex.scenarios.inputs.mistakes import listed
@@ -34,6 +36,24 @@ def ac_warnings(found: Verification) -> list[str]:
 
 
 def judge(result: Result, found: Verification) -> Verdict:
+    return _of_day(result, found) if result.operation else _of_band(result, found)
+
+
+def _of_day(result: Result, found: Verification) -> Verdict:
+    """What was missed and breached comes first. An interrupted day still has its first plan."""
+    failed = [check for check in found.checks if check.passed is False and check.name != "status"]
+    faults = [f"{check.name}: {check.detail}" for check in failed]
+    if not (faults or result.deliverable):  # `verify` looks only at a day that was finished
+        faults = list(day_mismatches(result))
+    if faults:
+        return Verdict("bad", "Failed its checks: do not rely on this day's figures", faults)
+    style, headline, details = day_ending(result.summary, result.operation["missed_kw"])
+    if lost := result.summary["lost"]:
+        details.append(f"at fallback: {listed(lost)}")
+    return Verdict(style, headline[0].upper() + headline[1:], details + ac_warnings(found), True)
+
+
+def _of_band(result: Result, found: Verification) -> Verdict:
     if not result.deliverable:
         style, ending = _NO_BAND.get(result.status, ("bad", result.status))
         reasons = [] if result.status == "running" else [result.reason]

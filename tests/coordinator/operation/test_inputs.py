@@ -7,11 +7,12 @@ import numpy as np
 import pytest
 
 import feederflex
+from feederflex.coordinator.report.text import describe
 from feederflex.scenarios.format.reader import load_actual
 from feederflex.scenarios.format.writer import write_scenario
 from tests.support.days import for_slots, operated
-from tests.support.hamlet import HAMLET, command
-from tests.support.pages import page_of, section, text_of
+from tests.support.hamlet import HAMLET, command, with_feeder
+from tests.support.pages import headline, page_of, section, text_of
 
 
 def test_the_command_prints_the_day_and_reports_it(tmp_path):
@@ -123,3 +124,20 @@ def test_remarks_beside_the_true_profiles_are_passed_over():
     expected = np.array(HAMLET.profiles.columns["sun"])
     expected[1] = 0.25
     assert list(load_actual(HAMLET, Path("actual.csv")).profiles.columns["sun"]) == list(expected)
+
+
+def test_what_was_missed_and_breached_leads_the_report_and_the_printed_result():
+    scenario = with_feeder(HAMLET, power_flow="ac", v_min_pu=0.9)
+    Path("true.csv").write_text("slot,homes\n2,6\n")
+    calm, bad = operated(scenario, out="calm"), operated(scenario, actual="true.csv", out="bad")
+    breaches = bad.summary["device_breaches"] + bad.summary["network_breaches"]
+    missed = f"missed {bad.summary['missed_kwh']:,.2f} kWh in 1 of 4 slots"
+    for result, style, words in [
+        (calm, "good", "met every request within 0.1 kW, and kept every limit"),
+        (bad, "bad", f"{missed}, and breached {breaches} limits"),
+    ]:
+        page = page_of(result.folder)
+        assert headline(page) == f"The day {words}"
+        assert page.find(".//div").get("class") == f"verdict {style}"
+        assert page.find(".//dt").text == "Missed energy"
+        assert describe(result).splitlines()[0] == f"hamlet: the day {words}"
