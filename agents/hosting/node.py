@@ -51,7 +51,7 @@ class Node:
         self._session = Session(bus, briefing, self._memory)
         parts = self._session, self._ties, self.planned, self.ledger.traffic, host
         self._orders = Orders(*parts, rules.plan.delivery == "reliable") if rules.operates else None
-        self._steps = inf if briefing.situation.step is None else 1  # iterations that it may begin
+        self._steps = _allowed_iterations(briefing.situation)  # iterations that it may begin
         self._bridges = rules.plan.on_lost == "bridge"
         self._seats: dict[str, Seat] = {}
         self._computing_until, self._is_idle = -inf, True
@@ -75,8 +75,8 @@ class Node:
         earlier, self._session.situation = self._session.situation, situation
         if situation.faults is not None:
             self.planned.use(situation.faults, self._host.now)
-        if situation.step != earlier.step:
-            self._steps = inf if situation.step is None else 1
+        if (situation.step, situation.gate) != (earlier.step, earlier.gate):
+            self._steps = _allowed_iterations(situation)
         self._begin_plan_if_due()
         self.deadline = self._host.now
 
@@ -211,6 +211,15 @@ class Node:
     @property
     def _is_over(self) -> bool:
         return self._is_broken or self._is_finished
+
+    @property
+    def _iteration_under_way(self) -> int:
+        """0 during set-up, until the parent has been sent what it needs to go on without it."""
+        done, check, line = self._memory.iteration, self._own.agent.check, self._bus.line
+        if check:
+            return min(done + 1, check.state.last)
+        has_reported = line and (line.parent, "setup") in self.ledger.traffic.sent
+        return done or int(bool(has_reported))
 
     @property
     def _may_be_struck(self) -> bool:
@@ -414,7 +423,7 @@ class Node:
         for index, fault in planned.due(about_to_begin, now):
             planned.has_fired(index, now)
             self.deadline = min(self.deadline, planned.next_at)
-            at = about_to_begin if fault.at_iteration is not None else done + bool(check)
+            at = about_to_begin if fault.at_iteration is not None else self._iteration_under_way
             drawn = None if fault is planned.faults[index] else fault
             ledger = self._current_ledger()
             self._host.notify(notices.Fired(index, self.name, at, now, ledger, drawn))
@@ -428,3 +437,8 @@ class Node:
         self._host.notify(
             notices.Broken(self.name, diverged, reason, details, iteration, self._host.now)
         )
+
+
+def _allowed_iterations(situation: notices.Situation) -> float:
+    """A step is one iteration of the first plan. After that it is a slot, with any new plan."""
+    return 1 if situation.step is not None and situation.gate == 0 else inf

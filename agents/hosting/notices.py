@@ -24,7 +24,7 @@ class Situation:
     epoch: int = 0  # in which to find that band, once every bus has measured
     is_watched: bool = False  # if so, any fault may yet come
     is_frozen: bool = False
-    step: int | None = None  # if it is a number, each new one allows one iteration
+    step: int | None = None  # if it is a number, each new one allows an iteration or a slot
 
 
 @record(frozen=True, eq=False)

@@ -12,7 +12,7 @@ from feederflex.scenarios.problem import Problem
 
 # Each with the keys that it takes.
 KEYS = {
-    **dict.fromkeys(("start", "hold", "step", "quit"), ()),
+    **dict.fromkeys(("start", "hold", "step", "quit", "hand-back"), ()),
     "slow": ("seconds",),
     **dict.fromkeys(("kill", "pause", "restart"), ("bus",)),
     **dict.fromkeys(("cut", "mend"), ("link",)),
@@ -31,8 +31,8 @@ class Action:
     bus: str | None = None
     link: Line | None = None
     seconds: Annotated[float, Range(0, 3600)] = 0.5
-    loss: Annotated[float, FRACTION] = 0.0
-    delay_ms: Annotated[float, Range(0, 3.6e6)] = 0.0
+    loss: Annotated[float | None, FRACTION] = None
+    delay_ms: Annotated[float | None, Range(0, 3.6e6)] = None
     share: Annotated[float | None, FRACTION] = None
     p_kw: float | None = None
 

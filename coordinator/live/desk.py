@@ -13,7 +13,7 @@ from feederflex.agents.hosting.notices import Glimpsed, Stepped
 from feederflex.coordinator.live.actions import Action, NotNow, checked
 from feederflex.coordinator.live.hands import Hands
 from feederflex.coordinator.live.server import Server
-from feederflex.coordinator.live.view import View, feeder_of
+from feederflex.coordinator.live.view import View, day_state, feeder_of
 from feederflex.coordinator.operation.day import Day
 from feederflex.coordinator.results.events import Delivered, Event, Finished, Incident
 from feederflex.coordinator.runtimes.collector import Collector
@@ -29,16 +29,20 @@ _WATCHED_FOR_S = 2.0  # since the state was last asked for
 class Desk:
     def __init__(self, collector: Collector, scenario: Scenario, day: Day | None) -> None:
         self._collector, self._world, self._day = collector, collector.world, day
-        self._view, self._has_stepped = View(collector.problem), False
-        self._hands = Hands(collector, lambda bus: self._view.glimpses[bus][0])
+        self._view, self._has_stepped = View(collector.problem, scenario.slot_minutes), False
+        self._hands = Hands(collector, lambda: self._view.iteration)
+        self._runtime: Runtime | None = None  # once the run has started
+        self._situation_shown = self._world.situation
+        collector.history.is_steered = day is not None
         self._asked: queue.SimpleQueue[tuple[Action, Future[None]]] = queue.SimpleQueue()
         self._phase, self._period_s, self._has_news = "waiting", 0.0, False
         self._step_at, self._looked_at, self._shown_at, self._read_at = inf, -inf, -inf, -inf
         self._buses_s = _LOOK_S_PER_BUS * len(collector.problem.buses)
         self._change(None, is_watched=True)
         self._world.directors.insert(0, self)
-        self._show(None)
-        self._server = Server(feeder_of(scenario, collector.problem, bool(day)), self)
+        self._show()
+        requested_slots = day.inputs.slots if day else None
+        self._server = Server(feeder_of(scenario, collector.problem, requested_slots), self)
 
     def await_start(self, live: bool | Callable[[str], object], stop: Interruption) -> float:
         """Returns how many seconds that took."""
@@ -66,10 +70,12 @@ class Desk:
 
     def attend(self, runtime: Runtime) -> float:
         now, self._collector.seconds = time.monotonic(), runtime.clock()
+        self._runtime = runtime
         self._act(runtime)
         if self._has_stepped and self._phase != "running":
             self._change(runtime, is_frozen=True)
-            self._looked_at = -inf
+            self._looked_at = now
+            runtime.show()
         self._has_stepped = False
         if self._phase == "slow" and self._world.situation.is_frozen:
             if now >= self._step_at:
@@ -79,19 +85,21 @@ class Desk:
             if now >= self._looked_at + max(_LOOK_EVERY_S, self._buses_s):
                 self._looked_at = now
                 runtime.show()
+            self._has_news |= self._world.situation is not self._situation_shown
             if self._has_news and now >= self._shown_at + max(_SHOW_EVERY_S, self._buses_s / 2):
-                self._show(runtime)
+                self._show()
         return inf
 
     def hear(self, event: Event) -> None:
         self._view.hear(event)
+        self._hands.hear(event)
         self._has_news |= isinstance(event, Glimpsed | Incident | Delivered)
         self._has_stepped |= isinstance(event, Stepped)
         if isinstance(event, Delivered) and self._world.situation.step is not None:
             self._looked_at = -inf
         if isinstance(event, Finished):
             self._phase = "ended"
-            self._show(None)
+            self._show()
             self._act(None)
 
     def _act(self, runtime: Runtime | None, wait_s: float = 0.0) -> None:
@@ -109,7 +117,7 @@ class Desk:
                 answer.set_exception(refusal)
             else:
                 self._looked_at = -inf
-                self._show(runtime)
+                self._show()
                 answer.set_result(None)
 
     def _do(self, action: Action, runtime: Runtime | None) -> None:
@@ -127,14 +135,18 @@ class Desk:
             self._phase = "held" if action.action == "step" else "slow"
             self._period_s = action.seconds
             self._step(runtime)
-        elif action.action != "request":
+        elif action.action not in ("request", "hand-back"):
             self._hands.do(action, runtime)
         elif not self._day:
             raise NotNow("only `operate` has a request to move")
+        elif action.share is not None:
+            self._day.move_request({"share": action.share})
+        elif action.p_kw is not None:
+            self._day.move_request({"p_kw": action.p_kw})
+        elif self._day.state.moved:
+            self._day.move_request(None)
         else:
-            self._day.state.moved = {
-                k: v for k in ("share", "p_kw") if (v := getattr(action, k)) is not None
-            }
+            raise NotNow("the request has not been moved")
 
     def _step(self, runtime: Runtime | None) -> None:
         self._step_at = inf
@@ -145,10 +157,14 @@ class Desk:
         if runtime:
             runtime.announce()
 
-    def _show(self, runtime: Runtime | None) -> None:
+    def _show(self) -> None:
         collector, self._has_news, self._shown_at = self._collector, False, time.monotonic()
-        state = self._view.state(
-            runtime.down() if runtime else {}, collector.lost, self._hands.of_lines()
-        )
-        state |= {"phase": self._phase, "seconds": round(collector.seconds, 3)}
-        self._state = state | {"request": self._day and self._day.state.moved}
+        situation = self._situation_shown = self._world.situation
+        stoppages = self._runtime.stoppages() if self._runtime else {}
+        state = self._view.state(stoppages, collector.lost, self._hands.line_conditions())
+        state |= {
+            "phase": self._phase,
+            "stepping": self._phase == "held" and not situation.is_frozen,
+            "seconds": round(collector.seconds, 3),
+        }
+        self._state = state | day_state(self._day, situation.gate)

@@ -2,7 +2,7 @@
 // Names reach the page only as textContent, so they stay text.
 const byId = id => document.getElementById(id);
 const number = (value, digits = 1) =>
-  value === null ? "–" : value.toLocaleString("en", { minimumFractionDigits: digits, maximumFractionDigits: digits });
+  value === null || value === undefined ? "–" : value.toLocaleString("en", { minimumFractionDigits: digits, maximumFractionDigits: digits });
 
 function size(bytes) {
   const [unit, scale] = [["GB", 1e9], ["MB", 1e6], ["kB", 1e3]].find(([, least]) => bytes >= least) ?? ["B", 1];
@@ -53,12 +53,27 @@ class Tree {
       const [path, dot] = [add(line, "path", { d }), add(own, "circle", { cx: x, cy: y, r: 7 })];
       return { x, y, bus, path, dot, volts: add(own, "text", { x, y: y + 21 }) };
     });
-    this.ring = add(svg, "circle", { r: 10.5, class: "chosen" });
+    this.svg = svg;
+    this.marker = add(svg, "g", { class: "chosen" });
+    add(this.marker, "circle", { r: 11 });
+    add(this.marker, "path", { d: "M11 0h11M-11 0h-11M0 11v11M0 -11v-11" });
+    this.markerLabel = add(this.marker, "text", { x: 13, y: -11 });
+    new ResizeObserver(() => this.mark(this.row)).observe(svg);
   }
 
+  // The marker keeps its size on the screen, however far a large feeder is scaled down.
   mark(row) {
-    this.ring.setAttribute("cx", this.parts[row].x);
-    this.ring.setAttribute("cy", this.parts[row].y);
+    const { x, y, bus } = this.parts[this.row = row];
+    this.marker.setAttribute("transform", `translate(${x} ${y}) scale(${1 / this.svg.getScreenCTM().a})`);
+    setText(this.markerLabel, bus.label);
+  }
+
+  // Only the frame scrolls, so the control that is in use stays where it is.
+  reveal() {
+    const frame = this.svg.parentElement;
+    const [own, around] = [this.marker.getBoundingClientRect(), frame.getBoundingClientRect()];
+    if (own.left < around.left || own.right > around.right) frame.scrollLeft += own.left - around.left - around.width / 2;
+    if (own.top < around.top || own.bottom > around.bottom) frame.scrollTop += own.top - around.top - around.height / 2;
   }
 
   show(buses) {
@@ -82,23 +97,27 @@ function ticks(low, high) {
   return [marks, Math.max(0, -Math.floor(Math.log10(step)))];
 }
 
-// Each series is a style and its points, which for an area go round its edge.
-function plot(svg, title, [first, last], series) {
+// The axis has a title, its first and last values, and ticks as [percent, text]. Each series is a
+// style and its points, which for an area go round its edge. `readout` is as readout.js takes it,
+// but with its places as values of the axis.
+function plot(svg, { title, first, last, ticks: labels }, series, readout) {
+  const across = x => 100 * (x - first) / (last - first || 1);
+  svg.parentElement.dataset.readout = JSON.stringify({ ...readout, x: readout.x.map(across) });
   svg.replaceChildren();
   series = series.map(([style, points]) => [style, points.filter(([, y]) => y !== null)]);
   const values = series.flatMap(([, points]) => points.map(([, y]) => y));
   if (!values.length) return add(svg, "text", { x: "50%", y: "50%", "text-anchor": "middle" }, "nothing yet");
   const [low, high] = [Math.min(...values), Math.max(...values)];
   const [marks, digits] = ticks(low, Math.max(high, low + 1e-3 * Math.abs(low) + 0.01));
-  const across = x => 100 * (x - first) / (last - first || 1);
   const down = y => 100 * (marks.at(-1) - y) / (marks.at(-1) - marks[0]);
   for (const mark of marks) {
     const y = `${down(mark)}%`;
     add(svg, "line", { class: "grid", x2: "100%", y1: y, y2: y });
     add(svg, "text", { x: -6, y, dy: 4, "text-anchor": "end" }, number(mark, digits));
   }
-  for (const [x, text] of [[0, first], [50, title], [100, last]])
-    add(svg, "text", { x: `${x}%`, y: "100%", dy: 20, "text-anchor": "middle" }, text);
+  for (const [percent, text] of labels)
+    add(svg, "text", { x: `${percent}%`, y: "100%", dy: 18, "text-anchor": "middle" }, text);
+  add(svg, "text", { x: "50%", y: "100%", dy: 34, "text-anchor": "middle" }, title);
   const inner = add(svg, "svg", { viewBox: "0 0 100 100", preserveAspectRatio: "none" });
   for (const [style, points] of series.filter(([, points]) => points.length)) {
     add(inner, "path", { class: style, d: `M${points.map(([x, y]) => [across(x), down(y)]).join(" ")}h0` });

@@ -7,7 +7,9 @@ import secrets
 import socket
 import sys
 import threading
+import time
 from concurrent.futures import Future
+from math import inf
 from typing import Any, Protocol
 
 from aiohttp import web
@@ -19,6 +21,8 @@ from feederflex.scenarios.errors import InputError
 
 LOOPBACK_HOST = "127.0.0.1"
 _MOST_BODY_BYTES = 4096
+# An open page asks for the state several times in this long.
+_LAST_LOOK_S = 1.2
 _HEADERS = {
     "Cache-Control": "no-store",
     "Referrer-Policy": "no-referrer",
@@ -47,10 +51,9 @@ class Server:
         self._hosts = {f"{host}:{port}" for host in (LOOPBACK_HOST, "localhost")}
         self.address = f"http://{LOOPBACK_HOST}:{port}/?token={self._token}"
         self._nonce, self._closing = secrets.token_urlsafe(16), asyncio.Event()
+        self.asked_at = -inf  # when the state was last asked for
         page = templates("feederflex.coordinator.live").get_template("live.html")
-        self._page = page.render(
-            name=feeder["name"], operates=feeder["operates"], nonce=self._nonce
-        )
+        self._page = page.render(feeder=feeder, nonce=self._nonce)
         self.thread = threading.Thread(
             target=asyncio.run, args=[self._serve(listener)], daemon=True
         )
@@ -106,6 +109,7 @@ class Server:
         return web.json_response(self._feeder)
 
     async def _show_state(self, _: web.Request) -> web.Response:
+        self.asked_at = time.monotonic()
         return web.json_response(self._source.state())
 
     async def _act(self, request: web.Request) -> web.Response:
@@ -125,10 +129,13 @@ class Server:
 
 def linger(is_over: bool) -> None:
     """For the command line, which would take the page with it."""
-    for server in [] if is_over else list(_serving):
-        print("The page stays open until Ctrl-C.", file=sys.stderr, flush=True)
+    for server in list(_serving):
         with contextlib.suppress(KeyboardInterrupt):
-            server.thread.join()
+            if not is_over:
+                print("The page stays open until Ctrl-C.", file=sys.stderr, flush=True)
+                server.thread.join()
+            elif time.monotonic() < server.asked_at + _LAST_LOOK_S:
+                server.thread.join(_LAST_LOOK_S)  # so that an open page learns of the end
 
 
 def _token_of(request: web.Request) -> bytes:

@@ -2,24 +2,54 @@
 
 from collections import deque
 from collections.abc import Mapping
+from dataclasses import asdict, replace
 from math import isfinite, sqrt
 from typing import Any
 
+import numpy as np
+
 from feederflex.agents.hosting.notices import Advanced, Checked, Glimpsed
+from feederflex.agents.stopping.finding import Finding
+from feederflex.coordinator.analysis.day import missed_kw
+from feederflex.coordinator.live.hands import Condition
+from feederflex.coordinator.operation.day import Day
 from feederflex.coordinator.optimum.limits import limits_pu
+from feederflex.coordinator.report.charts import slot_axis
+from feederflex.coordinator.report.day import MET_WITHIN_KW, day_ending
 from feederflex.coordinator.report.feeder import lay_out, role_of, shortened
 from feederflex.coordinator.results.events import Delivered, Event, Finished, Incident
-from feederflex.scenarios.arrays import KW_PER_MW
+from feederflex.coordinator.results.offers import revenue_by_check
+from feederflex.coordinator.results.summary import Summary, is_deliverable, percent_in_words
+from feederflex.coordinator.results.tables import EXTRA_TABLES
+from feederflex.coordinator.runtimes.world import Stoppage
+from feederflex.scenarios.arrays import KW_PER_MW, Array
 from feederflex.scenarios.model import Scenario
 from feederflex.scenarios.problem import Problem
 
 FORMAT = 1
 _MOST_EVENTS, _MOST_CHECKS = 200, 400
 _ROW = "p_up_kw", "p_low_kw", "request_kw", "metered_kw", "v_lowest_pu", "v_highest_pu"
-_STATES = {"crash": "dead", "died": "dead", "pause": "paused", "restart": "starting"}
+_OUTCOME_KEYS = (
+    "status",
+    "reason",
+    "iterations",
+    "solve_s",
+    "virtual_s",
+    "geomean_width_kw",
+    "device_width_kw",
+    "bound_kw",
+    "revenue",
+    "revenue_bound",
+    "missed_kwh",
+    "device_breaches",
+    "network_breaches",
+    "messages",
+    "bytes",
+)
 
 
-def feeder_of(scenario: Scenario, problem: Problem, operates: bool) -> dict[str, Any]:
+def feeder_of(scenario: Scenario, problem: Problem, requested_slots: int | None) -> dict[str, Any]:
+    """What never changes. Only a day has `requested_slots`."""
     cells, (lows, highs) = lay_out(problem), limits_pu(problem)[..., 0, 0].round(6).tolist()
     buses = [
         {
@@ -29,70 +59,108 @@ def feeder_of(scenario: Scenario, problem: Problem, operates: bool) -> dict[str,
         }
         for bus, *limits in zip(problem.buses, lows, highs, strict=True)
     ]
-    about = {"name": scenario.name, "slots": scenario.profiles.slots, "operates": operates}
-    return {"format": FORMAT, **about, "buses": buses}
+    axis = slot_axis(scenario)
+    return {
+        "format": FORMAT,
+        "name": scenario.name,
+        "slots": scenario.profiles.slots,
+        "operates": requested_slots is not None,
+        "requested_slots": requested_slots,
+        "power_flow": scenario.feeder.power_flow,
+        "utility": problem.goal.utility,
+        "time_axis": {"title": axis.title, "ticks": axis.ticks, "names": axis.names},
+        "buses": buses,
+    }
+
+
+def day_state(day: Day | None, planning_from: int | None) -> dict[str, Any]:
+    """The keys of the state that only a day fills."""
+    if not day:
+        keys = "request", "next_request", "planning_from"
+        return dict.fromkeys(keys) | {"plan_is_due": False, "plans": []}
+    request = day.next_request()
+    return {
+        "request": day.state.moved,
+        "next_request": request and {key: _number(value) for key, value in request.items()},
+        "planning_from": planning_from,
+        "plan_is_due": day.is_plan_due,
+        "plans": [
+            dict(zip(EXTRA_TABLES["plans"].split(), row, strict=True)) for row in day.state.plans
+        ],
+    }
 
 
 class View:
-    def __init__(self, problem: Problem) -> None:
-        self._problem = problem
-        self.glimpses: dict[str, list[Any]] = {
+    def __init__(self, problem: Problem, slot_minutes: float) -> None:
+        self._problem, self._slot_hours = problem, slot_minutes / 60
+        self._glimpses: dict[str, list[Any]] = {
             bus: [0, "starting", None, []] for bus in problem.bus_index
         }
-        self._states: dict[str, str] = {}  # of agents that cannot tell their own
         self._voltages: list[float] = []  # the plant's
         self._checks: list[dict[str, Any]] = []
         self._slots: list[dict[str, Any]] = []
         self._events: deque[dict[str, Any]] = deque(maxlen=_MOST_EVENTS)
-        self._iteration, self._epoch = 0, 0
-        self.outcome: dict[str, Any] | None = None
+        self.iteration, self._epoch = 0, 0  # the substation's furthest
+        self._outcome: dict[str, Any] | None = None
 
     def hear(self, event: Event) -> None:
         match event:
             case Glimpsed(buses):
-                self.glimpses |= buses
+                self._glimpses |= buses
+                own = self._glimpses[self._problem.substation.name][0]
+                self.iteration = max(self.iteration, own)
             case Advanced(iteration):
-                self._iteration = iteration
+                self.iteration = max(self.iteration, iteration)
             case Checked(epoch, finding):
-                widths = finding.width, finding.bound, finding.safe.width if finding.safe else None
-                width, bound, safe = (_number(mw and KW_PER_MW * mw) for mw in widths)
-                check = {"width_kw": width, "bound_kw": bound, "safe_width_kw": safe}
-                kept = self._checks[:: 1 + len(self._checks) // _MOST_CHECKS] * (
-                    epoch == self._epoch
-                )
-                self._checks, self._epoch = [*kept, {"iteration": finding.iteration} | check], epoch
+                earlier = self._checks if epoch == self._epoch else []
+                thinned = earlier[:: 1 + len(earlier) // _MOST_CHECKS]
+                self._checks, self._epoch = [*thinned, self._check(finding)], epoch
             case Delivered(slot, row, voltages):
-                self._slots.append(
-                    {"slot": slot} | dict(zip(_ROW, map(_number, row), strict=False))
-                )
+                own = dict(zip(_ROW, row, strict=False))
+                missed = missed_kw(np.array(own["request_kw"]), np.array(own["metered_kw"]))
+                numbers = {key: _number(value) for key, value in own.items()}
+                self._slots.append({"slot": slot, **numbers, "missed_kw": float(missed)})
                 self._voltages = voltages.tolist()
             case Incident(seconds, iteration, kind, details):
                 self._events.append(
                     {"seconds": seconds, "iteration": iteration, "event": kind} | details
                 )
-                if kind in _STATES:
-                    self._states[details["bus"]] = _STATES[kind]
-                elif kind in ("rejoin", "wake"):
-                    self._states.pop(details["bus"], None)
             case Finished(summary):
-                keys = "status", "reason", "geomean_width_kw", "missed_kwh", "messages", "bytes"
-                self.outcome = {key: summary.get(key) for key in keys}
+                self._outcome = _outcome(summary, self._missed_kw)
+
+    @property
+    def _missed_kw(self) -> Array:
+        return np.array([slot["missed_kw"] for slot in self._slots])
+
+    def _check(self, finding: Finding) -> dict[str, Any]:
+        safe_kw = KW_PER_MW * finding.safe.width if finding.safe else None
+        check = {
+            "iteration": finding.iteration,
+            "width_kw": _number(KW_PER_MW * finding.width),
+            "bound_kw": _number(KW_PER_MW * finding.bound),
+            "safe_width_kw": _number(safe_kw),
+        }
+        goal = self._problem.goal.from_slot(len(self._slots))  # a new plan sells only what is left
+        revenues = revenue_by_check(replace(self._problem, goal=goal), [finding])
+        return check | {key: _number(float(column[0])) for key, column in revenues.items()}
 
     def state(
-        self, down: Mapping[str, bool], lost: list[str], lines: Mapping[frozenset[str], Any]
+        self, stoppages: Mapping[str, Stoppage], lost: list[str], lines: Mapping[str, Condition]
     ) -> dict[str, Any]:
         """Buses and their lines are in the feeder's order. The substation has no line."""
         sums: dict[frozenset[str], list[int]] = {}
-        for name, (*_, sent) in self.glimpses.items():
+        for name, (*_, sent) in self._glimpses.items():
             for receiver, *counts in sent:
                 before = sums.get(ends := frozenset((name, receiver)), [0, 0, 0])
                 sums[ends] = [old + new for old, new in zip(before, counts, strict=True)]
         buses, away = [], set(lost)
         for row, bus in enumerate(self._problem.buses):
-            iteration, state, squared, _ = self.glimpses[bus.name]
+            iteration, state, squared, _ = self._glimpses[bus.name]
             voltages = squared and [sqrt(max(v, 0.0)) for v in squared]
             voltages = [self._voltages[row]] * 2 if self._voltages else voltages or [None] * 2
-            state = self._states.get(bus.name, "dead" if bus.name in down else state)
+            state = stoppages.get(bus.name, state)
+            if self._outcome and state not in ("dead", "failed"):
+                state = "stopped"
             own = {"state": state, "lost": bus.name in away, "iteration": iteration}
             own |= {"v_pu": list(map(_number, voltages)), "line": None}
             if bus.line:
@@ -100,15 +168,42 @@ class View:
                 counted = dict(
                     zip(("messages", "bytes", "dropped"), sums.get(ends, [0] * 3), strict=True)
                 )
-                own["line"] = (
-                    counted | {"cut": False, "loss": 0, "delay_ms": 0} | lines.get(ends, {})
-                )
+                own["line"] = counted | asdict(lines[bus.name])
             buses.append(own)
+        missed = self._missed_kw
         return {
-            "iteration": max(self._iteration, buses[0]["iteration"]),
-            **{"buses": buses, "checks": self._checks, "slots": list(self._slots)},
-            **{"events": list(self._events), "outcome": self.outcome},
+            "iteration": self.iteration,
+            "buses": buses,
+            "checks": self._checks,
+            "slots": list(self._slots),
+            "missed_kwh": round(float(missed.sum()) * self._slot_hours, 6),
+            "missed_slots": int((missed > MET_WITHIN_KW).sum()),
+            "events": list(self._events),
+            "outcome": self._outcome,
         }
+
+
+def _outcome(summary: Summary, missed: Array) -> dict[str, Any]:
+    """The summary's own figures, and the words and colour that head the page."""
+    is_offered, gap = is_deliverable(summary), summary.get("proved_gap")
+    headline, details = summary["status"], [summary["reason"]]
+    if "missed_kwh" in summary:
+        style, headline, details = day_ending(summary, missed)
+        is_offered = True
+    elif not is_offered:
+        style = "warn" if summary["status"] == "interrupted" else "bad"
+    else:
+        style = "warn" if summary["lost"] else "good"
+        if breaches := summary.get("ac_breaches"):
+            style, headline = "warn", f"{headline}, but only in the linear model"
+            details = [*breaches, *details]
+    return {key: summary.get(key) for key in _OUTCOME_KEYS} | {
+        "has_band": is_offered,
+        "proved_gap_in_words": None if gap is None else percent_in_words(gap),
+        "style": style,
+        "headline": headline,
+        "details": details,
+    }
 
 
 def _number(value: float | None) -> float | None:

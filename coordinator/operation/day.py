@@ -62,7 +62,7 @@ class Day:
             self._rows[device.bus] += [row] * (device.size > 0)
         loaded, none = np.full((len(devices), 2, 2, slots), np.nan), np.empty(0)
         self.state: DayState = collector.history.day or DayState(
-            {}, none, loaded, none, self._plant.unused
+            {}, none, loaded, none, self._plant.unused, moved=collector.history.moved
         )
         self._ended: tuple[Ending, str] | None = None  # the plan that is being sought
         self._slot_s = settings.slot_seconds or 0.0
@@ -72,12 +72,14 @@ class Day:
         self._acted: dict[str, Acted] = {}  # each bus's latest in this slot
         self._behind: set[str] = set()  # those who have yet to follow its last order
         self._acted_at = 0.0
+        self._asked_in = -1  # the last slot whose request has been given
         self._script = self._whole_day()
         collector.outcomes_to = self._hear_outcome
         if self.state.outcome:
             self._world.slot = self.state.slot
+            collector.iteration = self._iterations_counted
             outages.put_in_force(collector, self.state)
-            is_due = self._is_plan_due
+            is_due = self.is_plan_due
             self._change(
                 gate=self.state.slot if is_due else None, used=self._measured if is_due else {}
             )
@@ -103,6 +105,26 @@ class Day:
             case Incident(event="rejoin", details={"bus": self._substation}):
                 self._is_owed = self._reading.slot == self.state.slot
 
+    def move_request(self, request: dict[str, float] | None) -> None:
+        """Replace the request of every slot that has yet to ask for it. None hands them back."""
+        collector, state = self._collector, self.state
+        state.was_moved |= bool(state.moved)
+        state.moved = collector.history.moved = request
+        collector.save_history(collector.seconds)
+        first = state.slot + 1 if self._asked_in == state.slot else state.slot
+        details: dict[str, Any] = {"bus": self._substation, "by_hand": True, "slot": first}
+        details |= request or {}
+        collector.log("request", collector.seconds, **details)
+
+    def next_request(self) -> dict[str, float | None] | None:
+        """That of the slot under way or next, in kW and as a share. None if there is no band."""
+        state = self.state
+        if not state.outcome or state.slot >= self.inputs.slots:
+            return None
+        up, low = state.edges_kw[:, state.slot].tolist()
+        request_kw = self._request_kw()
+        return {"p_kw": request_kw, "share": (request_kw - low) / (up - low) if up > low else None}
+
     def _hear_acted(self, acted: Acted) -> None:
         """Each host has its own pipe, so the substation need not be the first to be heard."""
         self._acted[acted.bus], self._acted_at = acted, self._runtime.clock()
@@ -121,13 +143,13 @@ class Day:
         if not state.outcome:
             yield from self._first_plan()
         while state.outcome and state.slot < self.inputs.slots:
+            self._world.slot = state.slot
             if self._world.situation.step is not None:
                 self._change(is_frozen=True)
                 self._runtime.announce()
                 yield from self._until(lambda: not self._world.situation.is_frozen)
-            self._world.slot = state.slot
             yield from self._switch_faults()
-            if self._is_plan_due:
+            if self.is_plan_due:
                 yield from self._plan_again()
             yield from self._deliver()
         collector.outcomes_to = None
@@ -147,7 +169,7 @@ class Day:
 
     def _plan_again(self) -> Waits:
         collector, runtime, state = self._collector, self._runtime, self.state
-        began_s, before = runtime.clock(), collector.iterations
+        began_s, before = runtime.clock(), self._iterations_counted
         away = self._away()
         if self._substation in away or (away and collector.rules.plan.on_lost == "fail"):
             self._close_gate("skipped", 0, 0.0)
@@ -205,8 +227,7 @@ class Day:
     def _deliver(self) -> Waits:
         state, runtime = self.state, self._runtime
         up, low = state.edges_kw[:, state.slot].tolist()
-        asked = state.moved or {k: v[state.slot] for k, v in self._requests.items()}
-        request_kw = float(requested_kw(asked, up, low))
+        request_kw, self._asked_in = self._request_kw(), state.slot
         reading = Reading(state.slot, 0, min(max(request_kw, low), up), up, low)
         ends_at = runtime.clock() + self._slot_s
         self._acted, self._behind = {}, set()
@@ -225,6 +246,12 @@ class Day:
                 break
             reading = replace(reading, metered_kw=KW_PER_MW * self._outcome().flow.meter[P].item())
         self._close_slot(request_kw)
+
+    def _request_kw(self) -> float:
+        state = self.state
+        up, low = state.edges_kw[:, state.slot].tolist()
+        asked = state.moved or {key: values[state.slot] for key, values in self._requests.items()}
+        return float(requested_kw(asked, up, low))
 
     def _await_order(self, missing: set[str], ends_at: float) -> Waits:
         """Until it has reached all but those who are `missing` already, or it gets no further."""
@@ -250,7 +277,7 @@ class Day:
         state.powers.append(outcome.powers)
         state.used, state.billed, state.slot = outcome.used, spent, state.slot + 1
         state.overruled += outcome.overruled
-        if collector.rules.plan.faults or self._is_plan_due:
+        if collector.rules.plan.faults or collector.history.is_steered or self.is_plan_due:
             collector.save_history(self._runtime.clock())
         collector.tell(Delivered(state.slot - 1, state.rows[-1], voltages))
 
@@ -294,11 +321,16 @@ class Day:
         return in_kw(requests, scenario, problem, sold)
 
     @property
-    def _is_plan_due(self) -> bool:
+    def is_plan_due(self) -> bool:
         slot, every = self.state.slot, self._settings.replan_every
         return bool(
             every and not slot % every and self.state.planned_from < slot < self.inputs.slots
         )
+
+    @property
+    def _iterations_counted(self) -> int:
+        """By the plans so far."""
+        return sum(iterations for _, _, iterations, *_ in self.state.plans)
 
     @property
     def _measured(self) -> dict[str, float]:

@@ -26,4 +26,5 @@ class DayState:
     plans: list[list[Any]] = field(default_factory=list)  # rows of plans.csv
     overruled: int = 0
     hopeless: list[str] = field(default_factory=list)
-    moved: dict[str, float] | None = None  # the request, once it has been moved by hand
+    moved: dict[str, float] | None = None  # the request, while it is moved by hand
+    was_moved: bool = False  # and then handed back

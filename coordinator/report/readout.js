@@ -2,10 +2,10 @@
 for (const plot of document.querySelectorAll("[data-readout]")) {
   const cursor = plot.querySelector(".cursor");
   const box = plot.querySelector(".readout");
-  let data;
 
   const show = (event) => {
-    data ??= JSON.parse(plot.dataset.readout);
+    const data = JSON.parse(plot.dataset.readout);
+    if (!data.x.length) return;
     const frame = plot.getBoundingClientRect();
     const x = (100 * (event.clientX - frame.left)) / frame.width;
     const away = (index) => Math.abs(data.x[index] - x);

@@ -17,7 +17,8 @@ from feederflex.scenarios.errors import InputError
 from feederflex.scenarios.problem import Problem
 
 _MOST_LANES = 16
-_RECOVERIES = ("restart", "rejoin", "wake", "returned")
+_RECOVERIES = ("mend", "revive", "restart", "rejoin", "wake", "returned")
+_UNDOABLE = ("crash", "pause", "partition", "drop", "delay")
 _LOSSES = ("lost", "excluded", "bridged", "jammed", "diverged", "error")
 
 
@@ -54,7 +55,8 @@ def build_timeline(result: Result, problem: Problem) -> Timeline:
     path = result.folder / FAULTS
     plan = load_plan(path if path.exists() else None, problem)
     try:
-        events = sorted(map(_event, result.events), key=lambda event: event.seconds)
+        entries = _with_true_lengths(result.events)
+        events = sorted(map(_event, entries), key=lambda event: event.seconds)
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"{result.folder / EVENTS}: is damaged: {error!r}") from None
     run_s = result.summary.get("virtual_s")
@@ -72,7 +74,10 @@ def build_timeline(result: Result, problem: Problem) -> Timeline:
         style = "good" if event.what in _RECOVERIES else "bad" if event.what in _LOSSES else "warn"
         about = f"{event.what} at {event.seconds:g} s, iteration {event.iteration}"
         mark(event.where, event.seconds, event.seconds + event.lasts_s, style, about)
-    for fault in plan.faults:
+    by_hand = {entry.get("fault") for entry in entries if entry.get("by_hand")}
+    for number, fault in enumerate(plan.faults, start=1):
+        if number in by_hand:  # its event has its true times
+            continue
         is_standing = isinstance(fault, Window) and fault.from_iteration < result.iterations
         if isinstance(fault, Window) and is_standing and not fault.counts_slots:
             first = fault.from_iteration or -1  # from before set-up, however long that took
@@ -83,20 +88,58 @@ def build_timeline(result: Result, problem: Problem) -> Timeline:
     return Timeline(plan, planned, events, dict(lanes), ticks_up_to(end_s))
 
 
+def _with_true_lengths(entries: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """A fault that was undone by hand lasted until then. One that was only made so never ended."""
+    lengths = {}
+    for entry in entries:
+        if "lasted_slots" in entry:
+            lengths[entry["fault"]] = {"slots": entry["lasted_slots"]}
+        elif "lasted_s" in entry:
+            lengths[entry["fault"]] = {"lasts_s": entry["lasted_s"]}
+    found = []
+    for entry in entries:
+        if entry["event"] not in _UNDOABLE:
+            found.append(entry)
+        elif entry.get("fault") in lengths:
+            rest = {key: value for key, value in entry.items() if key not in ("lasts_s", "slots")}
+            found.append(rest | lengths[entry["fault"]])
+        elif entry.get("by_hand"):
+            found.append({"lasts_s": None} | entry)
+        else:
+            found.append(entry)
+    return found
+
+
 def _event(entry: dict[str, Any]) -> Event:
     where = f"link {' – '.join(entry['link'])}" if "link" in entry else f"bus {entry['bus']}"
     lasts_s = entry.get("lasts_s", 0.0)
     detail = f" for {lasts_s:g}\N{NO-BREAK SPACE}s" if lasts_s else ""
     if lasts_s is None:
         lasts_s, detail = np.inf, " for good"
-    detail += f" for {entry['slots']} slots" if "slots" in entry else ""
+    if "slots" in entry:
+        detail += " for 1 slot" if entry["slots"] == 1 else f" for {entry['slots']} slots"
+    detail = _amount(entry) + detail
     detail += f" in slot {entry['slot']}" if "slot" in entry else ""
     detail += f", device {entry['device']}" if "device" in entry else ""
     detail += f", noticed by bus {entry['by']}" if "by" in entry else ""
+    detail += ", by hand" if entry.get("by_hand") else ""
     if "checkpoint" in entry:
         detail = f" from iteration {entry['checkpoint']}" if entry["checkpoint"] else " from set-up"
     when = float(entry["seconds"]), int(entry["iteration"])
     return Event(*when, str(entry["event"]), where, detail, lasts_s)
+
+
+def _amount(entry: dict[str, Any]) -> str:
+    """What a loss, a delay or the request was set to."""
+    if "probability" in entry:
+        return f" of {100 * entry['probability']:g}%"
+    if "ms" in entry:
+        return f" of {entry['ms']:g}\N{NO-BREAK SPACE}ms"
+    if "share" in entry:
+        return f" moved to {100 * entry['share']:g}% of the band"
+    if "p_kw" in entry:
+        return f" moved to {entry['p_kw']:,g}\N{NO-BREAK SPACE}kW"
+    return " handed back" if entry["event"] == "request" else ""
 
 
 def _clock(result: Result, events: list[Event], end_s: float) -> tuple[Array, Array]:

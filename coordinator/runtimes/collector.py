@@ -49,6 +49,8 @@ class History:
     bands: dict[int, WholeBand] = field(default_factory=dict)  # under anytime, by epoch
     curve: list[Array] = field(default_factory=list)  # its rows so far
     day: Any = None  # under `operate`, once the first plan is in force
+    is_steered: bool = False  # whether it is a day under `live`, which a replay would not repeat
+    moved: dict[str, float] | None = None  # the request, if that was moved before the day began
 
     @property
     def is_tied(self) -> bool:
@@ -144,8 +146,9 @@ class Collector:
     def log(self, event: str, seconds: float, iteration: int | None = None, **what: object) -> None:
         at = max(self.iteration, self._logged_iteration) if iteration is None else iteration
         self._logged_iteration = max(self._logged_iteration, at)
-        slot = {} if self.world.slot is None else {"slot": self.world.slot}
-        self.tell(Incident(round(seconds, 6), at, event, what | slot))
+        if self.world.slot is not None:
+            what.setdefault("slot", self.world.slot)
+        self.tell(Incident(round(seconds, 6), at, event, what))
 
     def end(self, ending: Ending, reason: str = "") -> None:
         if self.outcomes_to and ending != "interrupted":
@@ -230,8 +233,9 @@ class Collector:
         """Or a quick run would pass for one that survived its plan."""
         seconds, last, self.world.slot = self.seconds, self.iterations, None
         for index, fault in enumerate(self.rules.plan.faults if self.ending == "verdict" else ()):
-            if isinstance(fault, Outage) and index not in self.history.fired:
-                self.log("unreached", seconds, last, **_place(fault), fault=index + 1)
+            is_undone = index in self.world.by_hand and index not in self.world.faults
+            if isinstance(fault, Outage) and index not in self.history.fired and not is_undone:
+                self.log("unreached", seconds, last, **place_of(fault), fault=index + 1)
 
     def _hear_fired(self, fired: notices.Fired) -> None:
         fault = fired.outage(self.rules.plan)
@@ -240,14 +244,27 @@ class Collector:
         self._ledgers[fired.bus] = fired.ledger
         if fired.bus == self.problem.substation.name:  # it may never report
             self.iteration = max(self.iteration, fired.iteration - 1)
-        lasts_s = length_s(fault)
-        details = _place(fault) | ({"slots": fault.slots} if fault.slots else {"lasts_s": lasts_s})
-        if fired.drawn and lasts_s is not None:
-            details |= {"lasts_s": round(lasts_s, 6), "fault": fired.index + 1}
         if is_news:  # both ends of a line may reach a partition at once
-            self.log(fault.kind, fired.seconds, fired.iteration, **details)
+            self.world.struck_in[fired.index] = self.world.slot or 0
+            self._log_outage(fired, fault)
         if isinstance(fault, Crash):
             self._count_upset(fault.bus)
+
+    def _log_outage(self, fired: notices.Fired, fault: Outage) -> None:
+        iteration, lasts_s, details = fired.iteration, length_s(fault), place_of(fault)
+        if fired.index in self.world.by_hand:  # its length is not known until it is undone
+            details["by_hand"] = True
+            if isinstance(fault, Crash) and lasts_s is not None:
+                details["lasts_s"] = lasts_s
+            if fired.bus in self.history.restarts:  # it may be back at an earlier iteration
+                iteration = max(iteration, self._logged_iteration)
+        elif fault.slots:
+            details["slots"] = fault.slots
+        else:
+            details["lasts_s"] = round(lasts_s, 6) if fired.drawn and lasts_s else lasts_s
+        if fired.drawn or self.world.situation.is_watched:
+            details["fault"] = fired.index + 1
+        self.log(fault.kind, fired.seconds, iteration, **details)
 
     def _hear_returned(self, returned: notices.Returned) -> None:
         if self.ending or self._is_excluded(returned.bus):
@@ -296,12 +313,16 @@ class Collector:
         if is_orphan and silence.silent_s < len(above) * SILENT_PARENT * plan.lost_after_s:
             return
         self.log("lost", *when, bus=silence.neighbour, by=silence.bus)
+        advice = ""
+        if self.rules.operates and plan.on_lost == "fail" and not is_substation:
+            advice = '; a day needs a first plan, which on_lost = "exclude" makes without a bus'
         self.end(
             "failed",
             f"bus {silence.bus} was waiting for {'the substation, ' * is_substation}"
             f"bus {silence.neighbour}, which was silent for over {plan.lost_after_s:g} s"
             + (f" in iteration {silence.iteration}" if silence.iteration else " during set-up")
-            + f"; no bus above it was left to {plan.on_lost} it" * is_orphan,
+            + f"; no bus above it was left to {plan.on_lost} it" * is_orphan
+            + advice,
         )
 
     def _is_excluded(self, bus: str) -> bool:
@@ -329,5 +350,6 @@ class Collector:
             self.end("failed", f"the agent failed at {where}: {broken.reason}; see logs/")
 
 
-def _place(fault: Outage) -> dict[str, object]:
+def place_of(fault: Outage) -> dict[str, Any]:
+    """As an event names it."""
     return {"link": list(fault.link)} if isinstance(fault, Partition) else {"bus": fault.bus}

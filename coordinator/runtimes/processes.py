@@ -16,6 +16,7 @@ from feederflex.coordinator.results.tables import Placement, agents_table
 from feederflex.coordinator.runtimes.collector import Collector
 from feederflex.coordinator.runtimes.interruption import Interruption
 from feederflex.coordinator.runtimes.starters import Starter
+from feederflex.coordinator.runtimes.world import Stoppage
 from feederflex.protocol.faults import Crash, Pause
 from feederflex.protocol.keys import Keys, new_keys
 from feederflex.protocol.pipe import Pipe
@@ -42,6 +43,7 @@ class _Process:
     wake_at: float = inf
     crash: Crash | None = None  # the planned one that it has announced
     is_paused: bool = False
+    is_dead: bool = False
     met: int = 0  # the last announcement that it has answered
     told: int = 0
     deaths: int = 0
@@ -86,6 +88,8 @@ class Cluster:
 
     @property
     def is_settled(self) -> bool:
+        if any(min(p.restart_at, p.wake_at) <= self._now() for p in self._processes):
+            return False
         running = (p for p in self._processes if p.pipe and not p.is_paused)
         return all(process.address and process.met == process.told for process in running)
 
@@ -114,6 +118,21 @@ class Cluster:
     def down(self) -> dict[str, bool]:
         down = (p for p in self._processes if p.is_paused or not p.pipe)
         return {bus.name: min(p.restart_at, p.wake_at) < inf for p in down for bus in p.buses}
+
+    def stoppages(self) -> dict[str, Stoppage]:
+        found: dict[str, Stoppage] = {}
+        for process in self._processes:
+            names = [bus.name for bus in process.buses]
+            if process.is_dead or process.crash:
+                found |= dict.fromkeys(names, "dead")
+            elif process.is_paused:
+                found |= dict.fromkeys(names, "paused")
+            elif not process.address:
+                found |= dict.fromkeys(names, "starting")
+        return found
+
+    def process_mates(self, bus: str) -> list[str]:
+        return [mate.name for mate in self._home[bus].buses]
 
     def revive(self, bus: str) -> None:
         process, history = self._home[bus], self._collector.history
@@ -152,6 +171,7 @@ class Cluster:
             process.pipe = Pipe(self._spawner.spawn(log))
             process.pipe.socket.settimeout(START_TIMEOUT_S)
             process.started_at, process.restart_at = time.monotonic(), inf
+            process.is_dead = False
             self._selector.register(process.pipe, selectors.EVENT_READ, process)
         for process, briefing in zip(processes, briefings, strict=True):
             peers = {name: self._home[name].keys.public for name in self._neighbours(process)}
@@ -170,7 +190,8 @@ class Cluster:
             if time.monotonic() >= process.started_at + START_TIMEOUT_S:
                 self._collector.end("failed", f"{_named(process)} did not start")
             soonest = min(soonest, process.restart_at, process.wake_at)
-        if soonest == inf and not self._selector.get_map():
+        is_held = self._frozen_at is not None  # so one may yet be restarted by hand
+        if soonest == inf and not (self._selector.get_map() or is_held):
             self._collector.end(
                 "failed", f"{_named(self._processes[0])} is dead, as are all others"
             )
@@ -252,7 +273,7 @@ class Cluster:
         collector, crash, had_started = self._collector, process.crash, bool(process.pid)
         self._hang_up(process)
         process.crash, process.address, process.started_at, process.wake_at = None, "", inf, inf
-        process.is_paused = False
+        process.is_paused, process.is_dead = False, bool(crash) or not collector.ending
         if collector.ending:
             return
         if crash:

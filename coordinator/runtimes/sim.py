@@ -7,14 +7,16 @@ import time
 from math import inf
 
 from feederflex.agents.delivery import Reading
-from feederflex.agents.hosting.checkpoints import MemoryStore
+from feederflex.agents.hosting.checkpoints import MemoryStore, Store
 from feederflex.agents.hosting.host import Host
 from feederflex.agents.hosting.node import Node
-from feederflex.agents.hosting.notices import Fired, Notice
+from feederflex.agents.hosting.notices import Fired, Notice, Returned, Silence
 from feederflex.agents.hosting.planned import Halt
+from feederflex.agents.processes.checkpoint_files import FolderStore
 from feederflex.coordinator.results.tables import Placement
 from feederflex.coordinator.runtimes.collector import Collector
 from feederflex.coordinator.runtimes.interruption import Interruption
+from feederflex.coordinator.runtimes.world import Stoppage
 from feederflex.protocol.faults import Crash, length_s
 
 _BATCH = 256
@@ -22,13 +24,17 @@ _WATCHED_STEP_S = 0.02
 
 
 class Simulation:
+    """`resume` replays it from the start. Only a day that was steered by hand saves its state."""
+
     def __init__(self, collector: Collector) -> None:
-        self._collector, self._store = collector, MemoryStore()
-        self._host = Host(self._store, self._hold, self._hear, 0.0)
+        self._collector, self._is_saved = collector, collector.history.is_steered
+        checkpoints = collector.folder.checkpoints
+        self._store: Store = FolderStore(checkpoints) if self._is_saved else MemoryStore()
+        self._host = Host(self._store, self._hold, self._hear, collector.history.seconds)
         self._agenda: list[tuple[float, int, str]] = []  # when which bus returns
         self._count = itertools.count()
         self._paused: dict[str, tuple[Node, float, list[bytes | Reading]]] = {}  # and since when
-        self._dead: set[str] = set()
+        self._dead = set(collector.history.gone)
         self.top_epoch = 0
 
     def run(self, interruption: Interruption) -> None:
@@ -39,7 +45,12 @@ class Simulation:
         plan, is_watched = collector.rules.plan, world.situation.is_watched
         may_crash = plan.crashes_at_random or any(isinstance(f, Crash) for f in plan.faults)
         takes_time = bool(plan.faults) or collector.rules.method.asynchronous
-        host.start(collector.briefing(buses, may_crash or is_watched, takes_time or is_watched))
+        is_steered = is_watched or self._is_saved
+        living = [bus for bus in buses if bus.name not in self._dead]
+        if living:
+            briefing = collector.briefing(living, may_crash or is_steered, takes_time or is_steered)
+            self._save_history()
+            host.start(briefing)
         while not collector.ending:
             soonest = min(world.attend(self), host.deadline(), agenda[0][0] if agenda else inf)
             if not (host.nodes or agenda or is_watched):
@@ -67,12 +78,16 @@ class Simulation:
         if is_watched:
             host.show()
         for node in self._living():
+            if self._is_saved:
+                node.save_if_idle()
             collector.hear(node.report())
             node.close()
+        self._save_history()
 
     @property
     def is_settled(self) -> bool:
-        return self._host.deadline() > self._host.now
+        returns_at = self._agenda[0][0] if self._agenda else inf
+        return min(self._host.deadline(), returns_at) > self._host.now
 
     def clock(self) -> float:
         return self._host.now
@@ -95,6 +110,14 @@ class Simulation:
         returning = {bus for *_, bus in self._agenda}
         return {bus: bus in returning for bus in (*self._dead, *self._paused)}
 
+    def stoppages(self) -> dict[str, Stoppage]:
+        found: dict[str, Stoppage] = dict.fromkeys(self._dead, "dead")
+        found |= dict.fromkeys(self._paused, "paused")
+        return found
+
+    def process_mates(self, bus: str) -> list[str]:
+        return [bus]
+
     def revive(self, bus: str) -> None:
         self._agenda[:] = sorted(entry for entry in self._agenda if entry[2] != bus)
         if bus in self._paused:
@@ -105,8 +128,14 @@ class Simulation:
     def _living(self) -> list[Node]:
         return [*self._host.nodes.values(), *(node for node, *_ in self._paused.values())]
 
+    def _save_history(self) -> None:
+        if self._is_saved:
+            self._collector.save_history(self._host.now)
+
     def _hear(self, notice: Notice) -> None:
         self._collector.hear(notice)
+        if isinstance(notice, Fired | Silence | Returned):
+            self._save_history()
         if (
             isinstance(notice, Fired) and not notice.drawn
         ):  # a partition begins at both ends at once
@@ -119,6 +148,9 @@ class Simulation:
             node.save_if_idle()
             node.close()
             self._dead.add(halt.bus)
+            if self._is_saved and halt.fault.restart_after_s is None:
+                self._collector.history.gone.append(halt.bus)
+                self._save_history()
         else:
             self._paused[halt.bus] = node, now, []
         if (seconds := length_s(halt.fault)) is not None:
@@ -128,8 +160,10 @@ class Simulation:
         collector, host = self._collector, self._host
         bus = collector.problem.buses[collector.problem.bus_index[name]]
         self._dead.remove(name)
+        collector.history.gone = [gone for gone in collector.history.gone if gone != name]
         collector.restarted([bus], host.now)
         briefing = collector.briefing([bus], checkpoints=True, timed=True)
+        self._save_history()
         host.adopt(Node(bus, briefing, host, self._store))
 
     def _wake(self, name: str) -> None:

@@ -3,12 +3,14 @@
 from collections.abc import Iterable
 from dataclasses import replace
 from math import inf
-from typing import Protocol
+from typing import Literal, Protocol
 
 from feederflex.agents.delivery import Reading
 from feederflex.agents.hosting.notices import Situation
 from feederflex.protocol.faults import Fault, Plan
 from feederflex.scenarios.problem import Bus
+
+Stoppage = Literal["dead", "paused", "starting"]
 
 
 class Runtime(Protocol):
@@ -18,7 +20,7 @@ class Runtime(Protocol):
 
     @property
     def is_settled(self) -> bool:
-        """Whether every agent that is running has met the last announcement."""
+        """Whether every agent that is running, or due back now, has met the last announcement."""
 
     def clock(self) -> float: ...
 
@@ -32,6 +34,12 @@ class Runtime(Protocol):
 
     def down(self) -> dict[str, bool]:
         """Each bus whose agent is dead or paused, and whether a clock will bring it back."""
+
+    def stoppages(self) -> dict[str, Stoppage]:
+        """Each bus whose agent is not running, and why. After the end, those that were not."""
+
+    def process_mates(self, bus: str) -> list[str]:
+        """The buses that a crash or a pause of this one takes, itself among them."""
 
     def revive(self, bus: str) -> None: ...
 
@@ -49,8 +57,10 @@ class World:
         self.faults: dict[int, Fault] = {
             index: fault for index, fault in enumerate(plan.faults) if fault.at_slot is None
         }
+        self.by_hand: set[int] = set()  # the faults that were added while it ran
+        self.struck_in: dict[int, int] = {}  # the slot in which each outage began
         self.situation = Situation()
-        self.slot: int | None = None  # once the day has begun
+        self.slot: int | None = None  # the one under way or next, once the day has begun
 
     def situation_of(self, buses: Iterable[Bus]) -> Situation:
         """A host learns the state of its own stores alone."""

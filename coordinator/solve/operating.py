@@ -33,6 +33,6 @@ def conclude_day(day: Day, collector: Collector, summary: Summary) -> dict[str, 
     written = day_tables(actual, np.reshape(state.rows, (-1, 8)), powers)
     summary |= cast(Summary, day_figures(actual, **written))
     summary |= {"overruled": state.overruled, "out_of_reach": state.hopeless}
-    if state.moved and state.slot == day.inputs.slots:
+    if (state.moved or state.was_moved) and state.slot == day.inputs.slots:
         day.inputs.as_asked(written["operation"]["request_kw"], collector.folder.path)
     return written | {"plans": from_rows(EXTRA_TABLES["plans"], state.plans)}

@@ -63,6 +63,28 @@ class Client:
     def until(self, holds):
         return waited_for(lambda: state if holds(state := self.state()) else None)
 
+    def step(self, count=1):
+        """Each step is an iteration or a slot. Returns the state once the run stands still."""
+
+        def progress(state):
+            return state["iteration"], len(state["slots"]), bool(state.get("plans"))
+
+        for _ in range(count):
+            before = progress(self.state())
+            self.do("step")
+            state = self.until(lambda s, b=before: progress(s) > b and not s.get("stepping"))
+        return state
+
+    def step_to_the_day(self):
+        """Through the first plan, up to the pause before slot 0."""
+        while not self.state()["plans"]:
+            self.do("step")
+            self.until(lambda state: not state["stepping"])
+
+    def until_agent(self, bus, *states):
+        """The bus is given by its place in the feeder."""
+        return self.until(lambda state: state["buses"][bus]["state"] in states)
+
     def finish(self):
         """Returns the last state, and the exit code."""
         self.do("start")
@@ -112,6 +134,7 @@ class Browser:
     def open(self, address, width=1200, height=900):
         size = {"width": width, "height": height, "deviceScaleFactor": 1, "mobile": False}
         self.call("Emulation.setDeviceMetricsOverride", **size)
+        self.value("document.body?.replaceChildren()")  # or the last page would pass for this one
         self.call("Page.navigate", url=address)
         self.until("document.querySelector('#figures dd')")
 
@@ -124,13 +147,27 @@ class Browser:
     def until(self, condition):
         waited_for(lambda: self.value(f"Boolean({condition})"))
 
-    def click(self, selector):
+    def point_at(self, selector):
+        """Returns where its middle is."""
         element = f"document.querySelector({json.dumps(selector)})"
         self.value(f"{element}.scrollIntoView({{block: 'center', inline: 'center'}})")
         box = self.value(f"{element}.getBoundingClientRect().toJSON()")
         at = {"x": box["x"] + box["width"] / 2, "y": box["y"] + box["height"] / 2}
-        for kind in ("mousePressed", "mouseReleased"):
-            self.call("Input.dispatchMouseEvent", type=kind, button="left", clickCount=1, **at)
+        self.call("Input.dispatchMouseEvent", type="mouseMoved", **at)
+        return at
+
+    def click(self, selector, times=1):
+        at = self.point_at(selector)
+        for count in range(1, times + 1):
+            for kind in ("mousePressed", "mouseReleased"):
+                self.call(
+                    "Input.dispatchMouseEvent", type=kind, button="left", clickCount=count, **at
+                )
+
+    def figures(self):
+        """The page's headline figures, by name."""
+        pairs = "[...document.querySelectorAll('#figures div')]"
+        return dict(self.value(f"{pairs}.map(pair => [...pair.children].map(x => x.textContent))"))
 
     def press(self, *keys):
         for key in keys:

@@ -30,13 +30,6 @@ def village(*options):
     return live("run", "scenario.toml", "--algorithm", "admm", "--out", "run", *options)
 
 
-def stepped(client, count):
-    for _ in range(count):
-        before = client.state()["iteration"]
-        client.do("step")
-        client.until(lambda state, before=before: state["iteration"] > before)
-
-
 def test_only_this_machines_own_page_with_the_token_is_served():
     with village("--runtime", "sim") as client:
         port, start = client.base.rpartition(":")[2], b'{"action": "start"}'
@@ -105,7 +98,7 @@ def test_watching_and_stepping_change_neither_set_points_nor_counts(runtime):
     with village("--runtime", runtime, "--faults", _impatient()) as client:
         stuck = socket.create_connection(("127.0.0.1", int(client.base.rpartition(":")[2])))
         stuck.sendall(b"GET /api/state HTTP/1.1\r\n")
-        stepped(client, 12)
+        client.step(12)
         held = client.until(lambda state: state["checks"] and state["buses"][FARM]["v_pu"][0])
         time.sleep(2.5)  # for longer than any neighbour would wait
         assert (client.state()["iteration"], client.state()["phase"]) == (12, "held")
@@ -127,7 +120,7 @@ def test_watching_and_stepping_change_neither_set_points_nor_counts(runtime):
 @pytest.mark.parametrize("runtime", RUNTIMES)
 def test_faults_by_hand_are_real_and_run_again(runtime):
     with village("--runtime", runtime) as client:
-        stepped(client, 3)
+        client.step(3)
 
         def agents():
             return [p.status() for p in psutil.Process(client.process.pid).children(True)]

@@ -16,7 +16,7 @@ from tests.support.days import (
     for_slots,
     operated,
 )
-from tests.support.runs import FORK, chance, events, quick_then_slow, total
+from tests.support.runs import FORK, chance, crash, events, quick_then_slow, total
 from tests.support.village import COMMAND, TIMEOUT_S
 
 OUTAGES = {
@@ -74,6 +74,28 @@ def test_a_bridge_carries_orders_and_new_plans():
     assert list(bridged.plans["outcome"]) == ["adopted", "adopted"]
     assert bridged.summary["missed_kwh"] < cut_off.summary["missed_kwh"] / 2
     assert bridged.operation["missed_kw"][6:].max() <= 0.1
+
+
+def test_only_the_first_plan_can_fail_a_day():
+    failed, degraded = (
+        operated(FORK, crash("3", 2), plan={"on_lost": rule}, requests="middle")
+        for rule in ("fail", "exclude")
+    )
+    assert (failed.status, failed.operation) == ("failed", {})
+    assert 'on_lost = "exclude"' in failed.reason
+    assert degraded.status == "degraded"
+    assert degraded.operation["missed_kw"].max() <= 0.1
+    for bus in "03":
+        later = operated(FORK, for_slots("crash", 0, bus=bus), replan_every=1)
+        assert (later.status, len(later.operation["slot"])) == ("converged", 2)
+
+
+@pytest.mark.parametrize("runtime", ["sim", pytest.param("processes", marks=pytest.mark.slow)])
+def test_a_restart_at_once_is_over_before_its_slot_begins(calm, runtime):
+    """As one that was made by hand in a pause, which its saved plan must repeat."""
+    faults = (for_slots("crash", 4, bus=bus, restart_after_s=0) for bus in "12")
+    result = operated(HOMES, *faults, requests="lower", runtime=runtime, slot_seconds=0.5)
+    np.testing.assert_allclose(result.delivered["p_kw"], calm.delivered["p_kw"], atol=0.05)
 
 
 @pytest.mark.parametrize("number", quick_then_slow(4, 120))
