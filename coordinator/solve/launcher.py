@@ -117,8 +117,9 @@ def carry_on(
         problem = build_problem(scenario)
         plan = load_plan(folder.path / FAULTS, problem)
         history = _checked_history(folder, problem, settings, plan)
-        # A simulation need save nothing: it replays exactly.
-        begun = history if history and history.starts and settings.runtime != "sim" else None
+        # A simulation need save nothing: it replays exactly, unless it was steered by hand.
+        replays = settings.runtime == "sim" and not (history and history.is_steered)
+        begun = history if history and history.starts and not replays else None
         if settings.requests and (more_s or anytime):
             raise InputError(f"{folder.path}: is a day of `operate`, which goes on as it began")
         if more_s:

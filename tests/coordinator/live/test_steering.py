@@ -200,7 +200,7 @@ def test_a_day_that_is_interrupted_before_its_first_slot_has_a_report():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("runtime", ["processes"])
+@pytest.mark.parametrize("runtime", ["processes", "sim"])
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])
 def test_what_was_asked_and_delivered_stays_on_resume(runtime, stop):
     def steer(client):
