@@ -169,7 +169,7 @@ class Node:
                 break
             if self._host.now < self._computing_until:
                 return
-            seat = self._own if self._own.has_work else self._next_stand_in()
+            seat = self._next_to_run()
             if seat is None:
                 break
             try:
@@ -264,14 +264,21 @@ class Node:
 
     def _wake(self, cause: str, serial: int, epoch: int = 0) -> None:
         """For the stopwatch, if that has given it work."""
-        if self.stopwatch and self._is_idle and (self._own.has_work or self._next_stand_in()):
+        if self.stopwatch and self._is_idle and self._next_to_run():
             self._is_idle = False
             self.stopwatch.wake(cause, self.name, epoch, serial, self._host.clock())
 
-    def _next_stand_in(self) -> Seat | None:
-        if len(self._seats) == 1:
-            return None
-        return next((seat for seat in self._seats.values() if seat.has_work), None)
+    def _next_to_run(self) -> Seat | None:
+        """Return an agent that has work. Stand-ins come first.
+
+        An asynchronous agent with a computing time is due again whenever that ends, and would
+        never leave them a turn. A stand-in takes no time, and so soon has to wait.
+        """
+        if len(self._seats) > 1:
+            for seat in self._seats.values():
+                if seat.has_work and seat is not self._own:
+                    return seat
+        return self._own if self._own.has_work else None
 
     def _step(self, seat: Seat) -> None:
         agent, mail, before = seat.agent, seat.agent.mail, seat.agent.latest

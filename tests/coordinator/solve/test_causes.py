@@ -1,8 +1,10 @@
 """A run ends when it can, and a run that fails names what was at work on it."""
 
+import tempfile
 from pathlib import Path
 
 import cvxpy as cp
+import numpy as np
 import pytest
 
 import feederflex
@@ -66,3 +68,14 @@ def test_an_inaccurate_proof_of_infeasibility_is_confirmed_or_doubted(
     result = feederflex.central(FORK, set={"feeder.v_min_pu": v_min_pu}, out=tmp_path)
     assert result.status == "infeasible"
     assert ("doubtful" in result.reason) == is_doubted
+
+
+def test_an_asynchronous_stand_in_gets_its_turns_beside_a_slow_controller():
+    case = CASES / "async-bridge"
+    with tempfile.TemporaryDirectory() as out:
+        result = feederflex.run(
+            case / "s.toml", algorithm="async", faults=case / "br.toml", runtime="sim", out=out
+        )
+    assert result.status == "degraded"
+    assert result.device_width_kw == pytest.approx(17.22, rel=2e-3)
+    assert np.diff(result.convergence["iteration"]).max() < 50
