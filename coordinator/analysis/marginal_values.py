@@ -32,6 +32,7 @@ _STEP = 2e-3  # of a key's size
 _PU_SIZE, _DEGREES_SIZE = 0.02, 4.0
 _HOURS = 2  # of a new battery
 _AGREEMENT = 0.04  # between the estimates of one value
+_STEADINESS = 0.1  # of a value, as the limits tighten
 _UNSEEN = 1e-4  # a key whose whole size is worth a smaller share of the merit has a value of zero
 _ROUNDS = 3  # of AC flow, in a solve from a band that is near the optimum
 _MOST_WORK = 150_000  # for solving again: the buses and devices, times the slots, of all solves
@@ -162,9 +163,9 @@ def _estimates(
     def worths(at: Slopes | None) -> Array:
         return np.array([key.worth(problem, at) if at else np.nan for key in keys])
 
-    def agree(estimates: list[Array], size: Array) -> NDArray[np.bool_]:
+    def agree(estimates: list[Array], within: Array) -> NDArray[np.bool_]:
         is_nothing = np.abs(estimates).max(axis=0) < unseen
-        return np.asarray(is_nothing | (np.ptp(estimates, axis=0) <= _AGREEMENT * np.abs(size)))
+        return np.asarray(is_nothing | (np.ptp(estimates, axis=0) <= np.abs(within)))
 
     of_objective, of_merit = [worths(slopes)], []
     for loosening, tilt in zip(
@@ -179,8 +180,14 @@ def _estimates(
             tilted = sensitivity.slopes_at(problem, optimum, loosening, tilt * merit)
             of_merit.append((worths(tilted) - of_objective[-1]) / tilt)
     values = np.mean(of_merit, axis=0)
-    at_optimum = values + of_objective[0] - np.mean(of_objective[1:], axis=0)
-    return values, agree([*of_merit, at_optimum], values)
+    # The untilted solves also show how far each value moves, though not what it is.
+    offset = values - np.mean(of_objective[1:], axis=0)
+    is_sure = agree([*of_merit, of_objective[0] + offset], _AGREEMENT * values)
+    if tightened := sensitivity.slopes_at(
+        problem, optimum, sensitivity.tightening(problem, optimum)
+    ):
+        is_sure &= agree([values, worths(tightened) + offset], _STEADINESS * values)
+    return values, is_sure
 
 
 def _finite_differences(

@@ -19,7 +19,7 @@ from feederflex.scenarios.networks.network import Flow
 from feederflex.scenarios.problem import Problem
 
 TILT = 0.01
-_LOOSER = 3e-4  # of the even width, a rating, or the voltages' spread
+_LOOSER, _TIGHTER = 3e-4, 2e-3  # of the even width, a rating, or the voltages' spread
 _ADJOINT_SWEEPS = 8
 
 
@@ -59,6 +59,12 @@ def loosenings(problem: Problem, optimum: Array) -> list[tuple[Array, Array]]:
             (1 - edge_shares, 1 - limit_shares),
         )
     ]
+
+
+def tightening(problem: Problem, optimum: Array) -> tuple[Array, Array]:
+    """The other way, and further, to find a kink that even a small step of a key would pass."""
+    wider, limits = loosenings(problem, optimum)[0]
+    return -_TIGHTER / _LOOSER * wider, -_TIGHTER / _LOOSER * limits
 
 
 def slopes_at(

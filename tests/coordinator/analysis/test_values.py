@@ -76,6 +76,15 @@ def test_a_doubtful_value_is_left_empty_if_there_is_no_time_to_solve_again(monke
     assert by_prices[is_written] == pytest.approx(settled[is_written])
 
 
+@pytest.mark.slow
+def test_a_value_is_not_that_of_a_stretch_too_short_for_any_step():
+    """This PV's slope doubles within 0.05% of its size."""
+    scenario = valued_feeder(406)
+    result = centrally(scenario, values=True)
+    slope, _ = finite_difference(scenario, "pv1", "peak_kw", objective_of(result))
+    assert values_of(result)["pv1", "peak_kw"] == pytest.approx(slope, rel=0.1)
+
+
 def test_the_meters_slopes_are_those_of_the_exact_flow():
     problem = build_problem(real_feeder(3, 8, 4))
     slopes = meter_slopes(problem, problem.uncontrolled_flow)
