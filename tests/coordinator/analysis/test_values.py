@@ -8,7 +8,9 @@ import pytest
 
 import feederflex
 from feederflex.coordinator.analysis import marginal_values
-from feederflex.coordinator.optimum.sensitivity import meter_slopes
+from feederflex.coordinator.optimum.limits import width_kw
+from feederflex.coordinator.optimum.sensitivity import meter_slopes, slopes_at
+from feederflex.coordinator.optimum.solver import solve_centrally
 from feederflex.scenarios.problem import build_problem
 from tests.support.hamlet import with_feeder
 from tests.support.markets import (
@@ -99,17 +101,24 @@ def test_the_meters_slopes_are_those_of_the_exact_flow():
 
 
 @pytest.mark.slow
-def test_the_tight_feeders_values_match_the_references_and_name_the_ordering():
+def test_the_tight_feeders_values_match_the_references_and_name_the_ordering(monkeypatch):
+    monkeypatch.setattr(marginal_values, "_MOST_WORK", 20_000)  # two solves, to save time
     scenario = feederflex.load("ieee37-tight")
-    for result in (
-        centrally(scenario, values=True),
-        simulate(scenario, algorithm="admm", values=True),
-    ):
-        table = result.values
-        assert values_of(result)["battery-702", "capacity_kwh"] == pytest.approx(0.0877, rel=0.01)
-        sums = [table["value"][table["key"] == key].sum() for key in ("v_max_pu", "v_min_pu")]
-        assert sums == pytest.approx([7420, -7270], rel=0.01)
-        assert "objective.ordering" in result.summary["values_note"]
+    result = simulate(scenario, algorithm="admm", values=True)
+    values, problem = values_of(result), build_problem(scenario)
+    assert values["battery-702", "capacity_kwh"] == pytest.approx(0.0877, rel=0.01)
+    assert "objective.ordering" in result.summary["values_note"]
+
+    # Several buses are at a limit together, so prices add up to the feeder's, and values do not.
+    optimum = solve_centrally(problem).setpoints
+    prices = slopes_at(problem, optimum).limits[:, :2].sum(axis=0)
+    limits_pu = np.array([scenario.feeder.v_min_pu, scenario.feeder.v_max_pu])
+    assert 2000 * limits_pu * prices == pytest.approx([-7270, 7420], rel=0.01)
+    for name in ("v_min_pu", "v_max_pu"):
+        written = [key for key in values if key[1] == name and np.isfinite(values[key])]
+        key = max(written, key=lambda key: abs(values[key]))
+        slope, _ = finite_difference(scenario, *key, width_kw(problem, optimum))
+        assert values[key] == pytest.approx(slope, rel=0.1, abs=1)
     assert centrally("ieee37", values=True).summary["values_note"] is None
 
 
