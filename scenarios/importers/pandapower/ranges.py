@@ -5,9 +5,11 @@ from typing import Any, NamedTuple
 
 from feederflex.scenarios.arrays import KW_PER_MW
 from feederflex.scenarios.devices.load import Load
-from feederflex.scenarios.importers.grid import tidy
+from feederflex.scenarios.importers.grid import rated, tidy
 
 Row = dict[str, Any]
+
+_UNLIMITED_MW = 1e4
 
 
 class Range(NamedTuple):
@@ -34,7 +36,12 @@ class Range(NamedTuple):
 
 
 def _kilo(mega: object, absent: float) -> float:
-    if isinstance(mega, int | float) and math.isfinite(mega):
+    """Files mark "no limit" with NaN, a huge number or a row of nines."""
+    if (
+        isinstance(mega, int | float)
+        and abs(mega) < _UNLIMITED_MW
+        and (not mega or rated(abs(mega)))
+    ):
         return tidy(KW_PER_MW * mega)
     return absent
 

@@ -51,13 +51,12 @@ def test_the_advice_mends_a_bus_s_own_limit(tmp_path):
 
 
 @pytest.mark.slow
-def test_import_offers_ac_flow_and_warns_of_an_overload(tmp_path):
+def test_import_has_ac_flow_and_warns_of_an_overload(tmp_path):
     (tmp_path / "a.m").write_text(f"{HAMLET}mpc.branch(3, 6) = 0.2;")
     line = "import", tmp_path / "a.m", "--force", "--out", tmp_path / "a.toml"
-    assert "--set feeder.power_flow=ac" in feederflex_command(*line).stdout
-    printed = feederflex_command(*line, "--set", "feeder.power_flow=ac").stdout
+    printed = feederflex_command(*line).stdout
     assert "power_flow" not in printed
-    assert "Warning: line 'branch-3': the uncontrolled flow reaches 135." in printed
+    assert "Warning: line 'branch-3': the uncontrolled flow reaches 134.4%" in printed
     assert feederflex.load(tmp_path / "a.toml").feeder.power_flow == "ac"
 
 

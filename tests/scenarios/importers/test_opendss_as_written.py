@@ -152,7 +152,7 @@ def test_what_cannot_be_carried_over_is_a_warning(tmp_path):
         New PVSystem.p bus1=b kv=12.47 kva=100 pmpp=100 pctPmpp=50 pf=.8 kvarLimit=20"""
     result = read(tmp_path, more)
     assert result.scenario.pv[0].peak_kw == 50
-    assert warned(result, "limits it", "pvsystem.p")
+    assert result.scenario.pv[0].max_kvar == 20
     assert warned(result, "another output", "pvsystem.p")
     assert warned(result, "shapes of these are left out", "vsource.source")
     assert warned(result, "lowest demand: at most 0.04")
