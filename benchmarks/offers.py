@@ -21,7 +21,7 @@ from tests.support.runs import simulate
 
 BEFORE = "9a2acc6"  # the last commit without offers
 SEEDS, AC_SEEDS, AC_ITERATIONS, PAIRS = range(200, 260), range(200, 220), 2000, 15
-VALUE_SEEDS = range(500, 532)
+VALUE_SEEDS = range(500, 524)
 
 
 def figures() -> Iterator[Figure]:
