@@ -23,7 +23,7 @@ class LineTerms:
 
 
 class AcLine:
-    """It moves the site's `v_min` and `v_max` in place, by what losses do to the voltage."""
+    """The latest `LineTerms`, and the steps that algorithms take with them."""
 
     def __init__(
         self, rating: float | None, v_min: Array, v_max: Array, uncontrolled: Array | None = None
@@ -42,14 +42,15 @@ class AcLine:
         return self._terms.slope
 
     def adopt(self, terms: LineTerms | None) -> None:
+        """Use these terms from now on. The site's `v_min` and `v_max` are changed in place."""
         if terms and terms is not self._terms:
             self._terms = terms
             self._limits[0][...], self._limits[1][...] = terms.limits
 
     def nearest(self, target: Array, step: float | Array) -> tuple[Array, Array]:
-        """The flow within the rating that minimises |F - target|²/(2·step) + its cost.
+        """Return the flow F within the rating that minimises |F - target|²/(2·step) + its cost.
 
-        And the rating's multipliers, which point outwards.
+        Also returns the rating's multipliers, which point outwards.
         """
         damping = 1 + step * self.curvature
         wanted = (target - step * self.slope) / damping
@@ -57,7 +58,7 @@ class AcLine:
         return allowed, (wanted - allowed) * damping / step
 
     def within_rating(self, flow: Array) -> Array:
-        """The nearest flow that neither end exceeds. The rating at each end is a disc."""
+        """Return the nearest flow within the rating, which is a disc at each end of the line."""
         if self.rating is None:
             return flow
         radius, half = self.rating * self._terms.power_per_rating, self._terms.lost / 2

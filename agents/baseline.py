@@ -1,46 +1,62 @@
-"""The uncontrolled power at the substation's meter, which the agents find during set-up."""
+"""The uncontrolled power at the substation's meter, which the agents find during set-up.
+
+It is a backward and forward sweep of the power flow. Powers and losses go up the tree, and voltages
+come down, as many times as the network model needs.
+"""
 
 import numpy as np
 
-from feederflex.agents.fallback import combined
-from feederflex.agents.messaging.mail import Mail
-from feederflex.protocol.messages import Shapes
+from feederflex.agents.exclusion import ExcludedSubtrees
+from feederflex.agents.messaging.tree import Tree
+from feederflex.protocol.messages import Fields, Shapes
 from feederflex.scenarios.arrays import Array, P
-from feederflex.scenarios.networks import ac
+from feederflex.scenarios.networks.ac import LEAST_VOLTAGE
+from feederflex.scenarios.networks.network import Branch
 from feederflex.scenarios.problem import Bus
 
 POWER, VOLTAGE = "setup.uncontrolled", "setup.its_voltage"
-_AC_SWEEPS = 8  # each shrinks the error in the losses by about the voltage's drop
+# The rows of POWER: P and Q, and then the active power that the subtree has lost.
+FLOW, LOSSES = slice(0, 2), 2
 
 
 def shapes(slots: int) -> Shapes:
     return {POWER: (3, slots), VOLTAGE: (slots,)}
 
 
-async def uncontrolled(
-    bus: Bus, mail: Mail, children: list[str], lost: list[Array], v_no_load: float
+async def uncontrolled_flow(
+    bus: Bus, tree: Tree, excluded: ExcludedSubtrees, v_no_load: float
 ) -> Array:
-    """The [P or Q, slot] that leaves this bus, then what is lost on the way there.
-
-    `lost` has the fallbacks of excluded children.
-    """
-    beyond, _, _, losses = combined(bus, lost)
-    own, line = beyond + sum(device.fallback for device in bus.devices), bus.line
-    is_ac, voltage = bus.power_flow == "ac", np.full(bus.slots, v_no_load)
-    for left in reversed(range(_AC_SWEEPS if is_ac else 1)):
-        found = _less(np.vstack([own, 0 * voltage]), losses / voltage)
-        found += sum(message[POWER] for message in await mail.read(children))
-        if line:
-            current = ac.current(line, found[:2], voltage)[0] * is_ac
-            mail.send(line.parent, "setup", 0, {POWER: _less(found, ac.lost_power(line, current))})
-            if left:
-                (above,) = await mail.read([line.parent])
-                voltage = line.far_voltage(above[VOLTAGE], found[:2]) - ac.sag(line, current)
-                voltage = np.maximum(voltage, ac.LEAST_VOLTAGE)
-        for child in children if left else ():
-            mail.send(child, "setup", 0, {VOLTAGE: voltage})
-    return found
+    """Return the rows of POWER as they leave this bus, with every device at its fallback."""
+    sweep = _Sweep(bus, excluded, v_no_load)
+    await tree.reduce(sweep.add_up_powers)
+    for _ in range(bus.network_model.sweeps_per_flow - 1):
+        await tree.broadcast(lambda: {VOLTAGE: sweep.voltage}, sweep.update_voltage)
+        await tree.reduce(sweep.add_up_powers)
+    return sweep.leaving
 
 
-def _less(found: Array, losses: Array) -> Array:
-    return np.vstack([found[:2] - losses, found[2] + losses[P]])
+class _Sweep:
+    def __init__(self, bus: Bus, excluded: ExcludedSubtrees, v_no_load: float) -> None:
+        self._bus, self._excluded = bus, excluded
+        own = excluded.injection + sum(device.fallback for device in bus.devices)
+        self._own = np.vstack([own, np.zeros(bus.slots)])
+        self.voltage: Array = np.full(bus.slots, v_no_load)
+        self.leaving = self._own
+
+    def add_up_powers(self, children: list[Fields]) -> Fields:
+        self.leaving = _after_losing(self._own, self._excluded.losses / self.voltage)
+        self.leaving += sum(child[POWER] for child in children)
+        if self._bus.line is None:
+            return {POWER: self.leaving}
+        loss = self._bus.network_model.line_loss(self._bus.line, self.leaving[FLOW], self.voltage)
+        return {POWER: _after_losing(self.leaving, loss.power)}
+
+    def update_voltage(self, line: Branch, parent: Fields) -> Fields:
+        loss = self._bus.network_model.line_loss(line, self.leaving[FLOW], self.voltage)
+        voltage = line.far_voltage(parent[VOLTAGE], self.leaving[FLOW]) - loss.voltage_drop
+        self.voltage = np.maximum(voltage, LEAST_VOLTAGE)
+        return {VOLTAGE: self.voltage}
+
+
+def _after_losing(power: Array, lost: Array) -> Array:
+    return np.vstack([power[FLOW] - lost, power[LOSSES] + lost[P]])

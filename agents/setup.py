@@ -1,41 +1,77 @@
-"""Set-up: one sweep up the tree and one down, which tells every agent the feeder's scales."""
+"""Set-up, which tells every agent the feeder's scales before the first iteration.
 
-from collections.abc import Callable
+One reduce adds up the devices' sizes and finds the feeder's depth. One broadcast tells every bus
+the totals. If the band must contain the uncontrolled power, `baseline` then finds that. From the
+result, `build_site` makes the `Site` that an algorithm works with.
+"""
+
+from collections.abc import Callable, Sequence
 from math import hypot
+from typing import NamedTuple
 
 import numpy as np
 
 from feederflex.agents import baseline, stand_in
 from feederflex.agents.ac_line import AcLine
-from feederflex.agents.fallback import combined, subtree_fallback
+from feederflex.agents.exclusion import ExcludedSubtrees, subtree_equivalent
 from feederflex.agents.messaging.mail import Mail
-from feederflex.agents.projection.devices import Devices, LocalSolver
-from feederflex.agents.reserve import ReserveUtility
+from feederflex.agents.messaging.tree import Tree
+from feederflex.agents.objective.base import Baseline, SubstationObjective
+from feederflex.agents.objective.reserve import ReserveObjective
+from feederflex.agents.objective.width import WidthObjective
+from feederflex.agents.projection.devices import Devices
+from feederflex.agents.rules import Rules
 from feederflex.agents.site import Site
-from feederflex.agents.utility import Utility, utility_of
+from feederflex.protocol.encodings import DIGITS
 from feederflex.protocol.messages import Fields, Shapes
 from feederflex.protocol.plain import record
-from feederflex.scenarios.arrays import Array
+from feederflex.scenarios.arrays import Array, P
+from feederflex.scenarios.networks.network import Branch
 from feederflex.scenarios.problem import SIZES_PER_SCALE, Bus, Goal
 
-SUBTREE, FLEXIBLE, FALLBACK, BEYOND, FEEDER = (
-    f"setup.{name}" for name in ("subtree", "flexible", "fallback", "beyond", "feeder")
-)
+SUBTREE = "setup.subtree"  # a `_Subtree`
+FLEXIBLE = "setup.flexible"  # by slot, the most width that the subtree's devices could offer
+FEEDER = "setup.feeder"  # a `_Feeder`
+EQUIVALENT, STAND_IN_TABLE = "setup.fallback", "setup.beyond"
 _VOLTAGE_SCALE_WITHOUT_IMPEDANCE = 1e-6
-_WITHOUT_A_CHILD: dict[str, tuple[str, Callable[[Bus, list[Array]], Array]]] = {
-    "exclude": (FALLBACK, subtree_fallback),
-    "bridge": (BEYOND, stand_in.table_of),
+
+# By `on_lost`: the field with which a parent can go on without a child, and what makes it.
+_IN_CASE_OF_LOSS: dict[str, tuple[str, Callable[[Bus, Sequence[Array]], Array]]] = {
+    "exclude": (EQUIVALENT, subtree_equivalent),
+    "bridge": (STAND_IN_TABLE, stand_in.subtree_table),
 }
 
 
+class _Subtree(NamedTuple):
+    size: float  # the summed sizes of its devices
+    largest_width: float
+    impedance: float  # the largest sum of 2|z| on a path from its top bus
+    depth: float
+    iteration: float  # the latest that any of its buses has reached
+
+
+class _Feeder(NamedTuple):
+    power_scale: float
+    voltage_scale: float
+    depth: float
+    v_no_load: float  # at this bus, after the taps above it
+    start: float
+
+
 def shapes(slots: int) -> Shapes:
-    lost = {FALLBACK: (-1, slots), BEYOND: (-1, stand_in.HEADING + 2 * slots)}
-    return {SUBTREE: (5,), FLEXIBLE: (slots,), FEEDER: (5,), **lost, **baseline.shapes(slots)}
+    return {
+        SUBTREE: (len(_Subtree._fields),),
+        FLEXIBLE: (slots,),
+        FEEDER: (len(_Feeder._fields),),
+        EQUIVALENT: (-1, slots),
+        STAND_IN_TABLE: (-1, stand_in.HEADING + 2 * slots),
+        **baseline.shapes(slots),
+    }
 
 
 @record(frozen=True, eq=False)
 class Scales:
-    stored_as = "Survey"
+    """What one bus has learnt from set-up. `Site` explains the fields that it shares."""
 
     size_below: tuple[float, ...]
     power_scale: float
@@ -43,113 +79,145 @@ class Scales:
     depth: int
     v_no_load: float
     start: int  # the iterations that earlier epochs used up
-    flexible: Array  # by slot, the reach of the devices in this bus's subtree
-    largest_width: float
+    flexible: Array  # FLEXIBLE, of this bus's subtree
+    largest_width: float  # likewise
     uncontrolled: Array | None = None  # as `baseline` finds it, if the band must contain it
 
 
 async def set_up(
     bus: Bus, mail: Mail, iteration: int, excluded: list[str], on_lost: str, fallbacks: Fields
 ) -> Scales:
-    """`fallbacks` gains what is needed to go on without each child, as `on_lost` says."""
-    children = [branch for branch in bus.children if branch.child not in excluded]
-    name, describe = _WITHOUT_A_CHILD.get(on_lost, ("", None))
-    reports = await mail.read([branch.child for branch in children])
+    """Run set-up with the children that are not `excluded`.
 
-    size = sum(device.size for device in bus.devices)
-    largest_width = sum(float(device.power_range.max()) for device in bus.devices)
-    flexible = sum((device.reach for device in bus.devices), np.zeros(bus.slots))
-    reach, depth, size_below = 0.0, 0, []
-    for branch, report in zip(children, reports, strict=True):
-        its_size, its_width, its_reach, its_depth, its_iteration = report[SUBTREE].tolist()
-        size_below.append(its_size)
-        size, largest_width = size + its_size, largest_width + its_width
-        reach = max(reach, its_reach + hypot(*branch.slopes))
-        depth, iteration = max(depth, int(its_depth) + 1), max(iteration, int(its_iteration))
-        flexible = flexible + report[FLEXIBLE]
-        if describe:
-            fallbacks[branch.child] = report[name]
+    `fallbacks` gains, for each child, what this bus needs to go on without it.
+    """
+    tree = Tree(mail, bus.line, [line for line in bus.children if line.child not in excluded])
+    reports: list[Fields] = []
 
-    if bus.line:
-        fields: Fields = {
-            SUBTREE: np.array([size, largest_width, reach, depth, iteration], float),
-            FLEXIBLE: flexible,
-        }
-        if describe:
-            fields[name] = describe(bus, [fallbacks[b.child] for b in bus.children])
-        mail.send(bus.line.parent, "setup", 0, fields)
-        (answer,) = await mail.read([bus.line.parent])
-        feeder = answer[FEEDER] * [1, 1, 1, bus.line.gain, 1]
-    else:
-        scales = size / SIZES_PER_SCALE or 1.0, reach or _VOLTAGE_SCALE_WITHOUT_IMPEDANCE
-        feeder = np.array([*scales, depth, bus.v_min, iteration])
-    for branch in children:
-        mail.send(branch.child, "setup", 0, {FEEDER: feeder})
+    def add_up(children: list[Fields]) -> Fields:
+        reports.extend(children)
+        totals = _subtree_totals(bus, tree.children, children, iteration)
+        if on_lost in _IN_CASE_OF_LOSS:
+            field, describe = _IN_CASE_OF_LOSS[on_lost]
+            for line, child in zip(tree.children, children, strict=True):
+                fallbacks[line.child] = child[field]
+            if bus.line:
+                totals[field] = describe(bus, [fallbacks[line.child] for line in bus.children])
+        return totals
 
-    power_scale, voltage_scale, levels, v_no_load, start = feeder.tolist()
+    totals = await tree.reduce(add_up)
+    subtree = _Subtree(*totals[SUBTREE].tolist())
+    told = await tree.broadcast(lambda: _feeder_scales(bus, subtree), _after_tap)
+    feeder = _Feeder(*told[FEEDER].tolist())
+
     uncontrolled = None
     if bus.baseline == "uncontrolled":
-        names, lost = [branch.child for branch in children], [fallbacks[name] for name in excluded]
-        uncontrolled = await baseline.uncontrolled(bus, mail, names, lost, v_no_load)
+        lost = ExcludedSubtrees.at(bus, [fallbacks[name] for name in excluded])
+        uncontrolled = await baseline.uncontrolled_flow(bus, tree, lost, feeder.v_no_load)
     return Scales(
-        tuple(size_below),
-        power_scale,
-        voltage_scale,
-        int(levels),
-        v_no_load,
-        int(start),
-        flexible,
-        largest_width,
-        uncontrolled,
+        size_below=tuple(_Subtree(*report[SUBTREE].tolist()).size for report in reports),
+        power_scale=feeder.power_scale,
+        voltage_scale=feeder.voltage_scale,
+        depth=int(feeder.depth),
+        v_no_load=feeder.v_no_load,
+        start=int(feeder.start),
+        flexible=totals[FLEXIBLE],
+        largest_width=subtree.largest_width,
+        uncontrolled=uncontrolled,
     )
 
 
+def _subtree_totals(
+    bus: Bus, lines: Sequence[Branch], children: list[Fields], iteration: int
+) -> Fields:
+    total = _Subtree(
+        size=sum(device.size for device in bus.devices),
+        largest_width=sum(float(device.power_range.max()) for device in bus.devices),
+        impedance=0.0,
+        depth=0,
+        iteration=iteration,
+    )
+    flexible = sum((device.reach for device in bus.devices), np.zeros(bus.slots))
+    for line, report in zip(lines, children, strict=True):
+        child = _Subtree(*report[SUBTREE].tolist())
+        total = _Subtree(
+            size=total.size + child.size,
+            largest_width=total.largest_width + child.largest_width,
+            impedance=max(total.impedance, child.impedance + hypot(*line.slopes)),
+            depth=max(total.depth, child.depth + 1),
+            iteration=max(total.iteration, child.iteration),
+        )
+        flexible = flexible + report[FLEXIBLE]
+    return {SUBTREE: np.array(total, float), FLEXIBLE: flexible}
+
+
+def _feeder_scales(substation: Bus, whole: _Subtree) -> Fields:
+    feeder = _Feeder(
+        power_scale=whole.size / SIZES_PER_SCALE or 1.0,
+        voltage_scale=whole.impedance or _VOLTAGE_SCALE_WITHOUT_IMPEDANCE,
+        depth=whole.depth,
+        v_no_load=substation.v_min,
+        start=whole.iteration,
+    )
+    return {FEEDER: np.array(feeder)}
+
+
+def _after_tap(line: Branch, parent: Fields) -> Fields:
+    feeder = _Feeder(*parent[FEEDER].tolist())
+    return {FEEDER: np.array(feeder._replace(v_no_load=feeder.v_no_load * line.gain))}
+
+
 def build_site(
-    bus: Bus,
-    goal: Goal | None,
-    scales: Scales,
-    lost: dict[str, Array],
-    solver: LocalSolver,
-    best_effort: bool,
-    digits: int,
+    bus: Bus, goal: Goal | None, scales: Scales, excluded: Fields, rules: Rules, stale: set[str]
 ) -> Site:
-    """A lost child's subtree becomes a fixed injection, and narrows this bus's voltage limits."""
+    """Return the algorithm's view of a bus. `excluded` has the equivalents of lost children.
+
+    Each becomes a fixed injection, and narrows this bus's voltage limits.
+    """
+    lost = ExcludedSubtrees.at(bus, list(excluded.values()))
     fixed = sum((d.fallback for d in bus.devices if d.size == 0), np.zeros((2, bus.slots)))
-    injected, v_min, v_max, losses = combined(bus, list(lost.values()))
-    v_min, v_max, ac_line = v_min - scales.v_no_load, v_max - scales.v_no_load, None
-    if bus.power_flow == "ac":
-        v_min, v_max = np.tile(v_min, (2, 1)), np.tile(v_max, (2, 1))
+    v_min = np.tile(lost.v_min - scales.v_no_load, (2, 1))
+    v_max = np.tile(lost.v_max - scales.v_no_load, (2, 1))
+    ac_line = None
+    if bus.network_model.has_losses:
         ac_line = AcLine(bus.line.rating if bus.line else None, v_min, v_max, scales.uncontrolled)
     return Site(
         name=bus.name,
         line=bus.line,
-        children=tuple(branch for branch in bus.children if branch.child not in lost),
+        children=tuple(line for line in bus.children if line.child not in excluded),
         slots=bus.slots,
-        devices=Devices(bus.devices, bus.slots, bus.ordering == "all", solver),
-        fixed=(fixed + injected)[:, None],
+        devices=Devices(bus.devices, bus.slots, bus.ordering == "all", rules.local_solver),
+        fixed=(fixed + lost.injection)[:, None],
         v_min=v_min,
         v_max=v_max,
         v_no_load=scales.v_no_load,
-        utility=_utility(goal, scales, ac_line is not None) if goal else None,
-        best_effort=best_effort,
-        ac=ac_line,
-        excluded_losses=losses,
+        utility=_objective(bus, goal, scales) if goal else None,
+        best_effort=not rules.is_reliable,
         size_below=scales.size_below,
         power_scale=scales.power_scale,
         voltage_scale=scales.voltage_scale,
         depth=scales.depth,
-        digits=digits,
+        power_flow=bus.power_flow,
+        ac=ac_line,
+        excluded_losses=lost.losses,
+        digits=DIGITS[rules.encoding],
+        seed=rules.seed,
+        stale=stale,
     )
 
 
-def _utility(goal: Goal, scales: Scales, is_ac: bool) -> Utility:
-    utility = (
-        ReserveUtility(goal.market, scales.power_scale, scales.flexible, is_ac)
-        if goal.market
-        else utility_of(goal, scales.flexible, scales.power_scale, scales.largest_width)
-    )
-    utility.loss_weight = goal.loss_weight
+def _objective(substation: Bus, goal: Goal, scales: Scales) -> SubstationObjective:
+    contained = None
     if scales.uncontrolled is not None:
-        utility.uncontrolled, _, utility.usual_losses = scales.uncontrolled
-        utility.is_two_sided = True
-    return utility
+        contained = Baseline(scales.uncontrolled[P], scales.uncontrolled[baseline.LOSSES])
+    if goal.market:
+        return ReserveObjective(
+            goal.market,
+            scales.power_scale,
+            scales.flexible,
+            goal.loss_weight,
+            contained,
+            substation.network_model.has_losses,
+        )
+    utility = goal.width_utility(scales.power_scale, scales.largest_width)
+    return WidthObjective(utility, goal.weights, scales.flexible, goal.loss_weight, contained)

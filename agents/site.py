@@ -1,4 +1,4 @@
-"""What an agent knows once the set-up sweep is over."""
+"""What an algorithm knows of its bus, once set-up is over."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from feederflex.agents.ac_line import AcLine
+from feederflex.agents.objective.base import SubstationObjective
 from feederflex.agents.projection.devices import Devices
-from feederflex.agents.utility import Utility
 from feederflex.protocol.faults import seed_of
 from feederflex.scenarios.arrays import Array
 from feederflex.scenarios.networks.network import Branch
@@ -27,10 +27,10 @@ class Site:
     slots: int
     devices: Devices  # those that can be controlled
     fixed: Array  # what all others inject: [P or Q, 1, slot]
-    v_min: Array  # by slot; under AC flow by trajectory too, and they move between iterations
+    v_min: Array  # [UP or LOW, slot]. Under AC flow, both move between iterations.
     v_max: Array
     v_no_load: float
-    utility: Utility | None  # at the substation only
+    utility: SubstationObjective | None  # at the substation only
     best_effort: bool  # if so, a message may repeat a neighbour's older values
 
     # From the set-up sweep.
@@ -39,8 +39,8 @@ class Site:
     voltage_scale: float  # the largest sum of 2|z| on a path from the substation
     depth: int  # the most lines between the substation and any bus
 
-    # Under AC flow alone.
-    ac: AcLine | None = None
+    power_flow: str = "linear"
+    ac: AcLine | None = None  # the line's cost and rating, if the flow has losses
     # [P or Q, slot]: excluded subtrees lose this, divided by the voltage.
     excluded_losses: Array = field(default_factory=lambda: np.zeros((2, 1)))
 
@@ -55,7 +55,7 @@ class Site:
         return np.random.default_rng(seed_of(self.seed, self.name))
 
     def is_stale(self, neighbour: str) -> bool:
-        """Whether its message that was last read was an old one, or empty for want of a new one."""
+        """Return whether its last message that was read was an old one, or an empty one."""
         return neighbour in self.stale
 
     @property

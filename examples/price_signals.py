@@ -47,7 +47,6 @@ class PriceSignals(Algorithm):
             parent = await neighbours.from_parent()
             voltage = line.gain * parent["voltage"] + 2 * (line.r * power[0] + line.x * power[1])
             cost = parent["cost"] + np.array([2 * line.r * pressure, 2 * line.x * pressure])
-            cost += self.line_cost(power)
             wanted = voltage + self.multipliers / self._voltage_step
             self.multipliers = self._voltage_step * (wanted - wanted.clip(site.v_min, site.v_max))
         else:  # the substation's multipliers price the band instead
@@ -61,6 +60,3 @@ class PriceSignals(Algorithm):
         new = site.devices.project(self.setpoints - self._device_steps * cost)
         self.setpoints, self.ahead = new, 2 * new - self.setpoints
         return Iterate(new, self.multipliers if line else voltage)
-
-    def line_cost(self, flow):
-        return 0.0  # with no losses and no rating

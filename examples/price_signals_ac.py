@@ -1,24 +1,72 @@
-"""price_signals.py's method, with the few lines that let it run under AC flow.
+"""price_signals.py's method, with what it takes to run under AC flow. Those lines say "AC".
 
 Run it with `feederflex run ieee37-homes --algorithm examples/price_signals_ac.py:AcPriceSignals`.
 """
 
+from math import inf
+from typing import ClassVar
+
 import numpy as np
-from price_signals import PriceSignals
+
+from feederflex import Algorithm, Iterate
 
 
-class AcPriceSignals(PriceSignals):
+class AcPriceSignals(Algorithm):
+    parameters: ClassVar = {"voltage_step": (0, inf)}
+    sweeps = True
+    supports = ("ac",)  # AC
+
     def __init__(self, site, params):
         super().__init__(site, params)
-        self._rating_step = 0.3 / (site.power_scale * (site.subtree_size or site.power_scale))
-        self.ratings = np.zeros((2, 2, site.slots))
+        # Constants begin with an underscore. Scaled so, they suit a feeder of any size.
+        scale = site.power_scale
+        self._device_steps = 0.3 * scale * site.devices.sizes.reshape(-1, 1, 1, 1)
+        self._band_step = 0.3 / scale**2
+        self._voltage_step = params.get("voltage_step", 0.1) / (scale * site.voltage_scale) ** 2
+        self._rating_step = 0.3 / (scale * (site.subtree_size or scale))  # AC
+        # Everything else is state, which checkpoints save.
+        self.setpoints = self.ahead = site.devices.widest()
+        self.multipliers = self.earlier = np.zeros((2, site.slots))
+        self.ratings = np.zeros((2, 2, site.slots))  # AC
 
-    def line_cost(self, flow):
-        if not (ac := self.site.ac):
-            return 0.0
-        wanted = flow + self.ratings / self._rating_step
-        self.ratings = self._rating_step * (wanted - ac.within_rating(wanted))
-        return ac.slope + ac.curvature * flow + self.ratings
+    @staticmethod
+    def fields(slots):
+        pair = (2, slots)  # the upper and the lower trajectory
+        return {"power": (2, *pair), "pressure": pair, "cost": (2, *pair), "voltage": pair}
 
-    def rating_multipliers(self):
+    async def iterate(self, neighbours):
+        site, line = self.site, self.site.line
+
+        # Up: what this subtree injects, and how hard its voltages press on their limits.
+        # Both are taken a step ahead, which damps the swings between devices and prices.
+        power, pressure = site.fixed + self.ahead.sum(axis=0), 2 * self.multipliers - self.earlier
+        self.earlier = self.multipliers
+        for child, message in zip(site.children, await neighbours.from_children(), strict=True):
+            power, pressure = power + message["power"], pressure + child.gain * message["pressure"]
+
+        # Down: the voltage here, and the cost of injecting active and reactive power here.
+        if line:
+            neighbours.send_up({"power": power, "pressure": pressure})
+            parent = await neighbours.from_parent()
+            voltage = line.gain * parent["voltage"] + 2 * (line.r * power[0] + line.x * power[1])
+            cost = parent["cost"] + np.array([2 * line.r * pressure, 2 * line.x * pressure])
+            if site.ac:  # AC: the line's losses and its rating add to the cost
+                wanted = power + self.ratings / self._rating_step
+                self.ratings = self._rating_step * (wanted - site.ac.within_rating(wanted))
+                cost += site.ac.slope + site.ac.curvature * power + self.ratings
+            wanted = voltage + self.multipliers / self._voltage_step
+            self.multipliers = self._voltage_step * (wanted - wanted.clip(site.v_min, site.v_max))
+        else:  # the substation's multipliers price the band instead
+            wanted = power[0] + self.multipliers / self._band_step
+            nearest = site.utility.nearest(wanted, 1 / self._band_step)
+            self.multipliers = self._band_step * (wanted - nearest)
+            voltage = np.zeros_like(wanted)
+            cost = np.array([self.multipliers, voltage])
+        neighbours.send_down([{"cost": cost, "voltage": voltage}] * len(site.children))
+
+        new = site.devices.project(self.setpoints - self._device_steps * cost)
+        self.setpoints, self.ahead = new, 2 * new - self.setpoints
+        return Iterate(new, self.multipliers if line else voltage)
+
+    def rating_multipliers(self):  # AC
         return self.ratings

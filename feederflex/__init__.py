@@ -9,8 +9,8 @@ __version__ = "0.2.0"
 TYPE_CHECKING = False
 
 if TYPE_CHECKING:
+    from feederflex.agents.algorithms.admm.asynchronous import AsyncAdmm as AsyncAdmm
     from feederflex.agents.algorithms.admm.method import Admm as Admm
-    from feederflex.agents.algorithms.admm.unwaiting import AsyncAdmm as AsyncAdmm
     from feederflex.agents.algorithms.base import Algorithm as Algorithm
     from feederflex.agents.algorithms.base import Iterate as Iterate
     from feederflex.agents.algorithms.base import Neighbours as Neighbours
@@ -50,7 +50,7 @@ else:
     _HOMES = {
         "agents.algorithms.base": ["Algorithm", "Iterate", "Neighbours"],
         "agents.algorithms.admm.method": ["Admm"],
-        "agents.algorithms.admm.unwaiting": ["AsyncAdmm"],
+        "agents.algorithms.admm.asynchronous": ["AsyncAdmm"],
         "agents.algorithms.pcpm.method": ["Pcpm"],
         "agents.algorithms.pcpm.split": ["PcpmSplit"],
         "agents.site": ["Site"],

@@ -112,7 +112,7 @@ class Codec:
         return [self._sent, self._heard, self._peaks]
 
     def restore(self, state: list[Any]) -> None:
-        self._sent, self._heard, self._peaks = [*state, {}][:3]  # before lazy8 there were no peaks
+        self._sent, self._heard, self._peaks = state
 
     def _least_step(self, stream: tuple[Lane, str], values: _Numbers) -> _Numbers:
         count, peaks = self._peaks.get(stream, (0, np.zeros(1)))

@@ -15,6 +15,7 @@ import numpy as np
 from feederflex.protocol import frames
 
 _T = TypeVar("_T")
+Renaming = Callable[[str, dict[str, Any]], tuple[str, dict[str, Any]]]
 _ARRAY, _TUPLE, _RECORD = range(3)
 # msgpack's own 256 kB, for each nested value, would make the heap grow and shrink all the time.
 _FIRST_BUFFER_BYTES = 1024
@@ -23,11 +24,8 @@ _wrap = msgpack.ExtType._make  # which skips its checks of the code and the data
 
 
 def register(cls: type[_T]) -> type[_T]:
-    """Let a dataclass be packed. Its fields become part of the stored formats, as does its name.
-
-    One that is renamed keeps its first name in `stored_as`.
-    """
-    _records[_stored_name(cls)] = cls
+    """Let a dataclass be packed. Its name and its fields become part of the stored formats."""
+    _records[cls.__name__] = cls
     return cls
 
 
@@ -54,8 +52,22 @@ def unpack(data: bytes) -> Any:
     return msgpack.unpackb(data, ext_hook=_from_extension, strict_map_key=False)
 
 
-def _stored_name(cls: type) -> str:
-    return getattr(cls, "stored_as", cls.__name__)
+def copy(value: _T) -> _T:
+    """Return a copy that shares nothing with the value."""
+    copied: _T = unpack(pack(value))
+    return copied
+
+
+def renamed(data: bytes, rename: Renaming) -> bytes:
+    """Return packed data in which `rename` has been applied to each record's name and fields."""
+
+    def rewrite(code: int, packed: bytes) -> msgpack.ExtType:
+        if code == _ARRAY:
+            return _wrap((code, packed))
+        parts = msgpack.unpackb(packed, ext_hook=rewrite, strict_map_key=False)
+        return _wrap((code, msgpack.packb(rename(*parts) if code == _RECORD else parts)))
+
+    return msgpack.packb(msgpack.unpackb(data, ext_hook=rewrite, strict_map_key=False))
 
 
 @functools.cache
@@ -71,9 +83,9 @@ def _extension(value: Any) -> Any:
         return _wrap((_TUPLE, pack(list(value))))
     if isinstance(value, np.generic) and value.dtype.kind in "biuf":
         return value.item()
-    if (stored_as := _stored_name(kind)) in _records and dataclasses.is_dataclass(kind):
+    if kind.__name__ in _records and dataclasses.is_dataclass(kind):
         fields = {name: getattr(value, name) for name in _field_names(kind)}
-        return _wrap((_RECORD, pack([stored_as, fields])))
+        return _wrap((_RECORD, pack([kind.__name__, fields])))
     raise TypeError(f"a {kind.__name__} is not plain data")
 
 

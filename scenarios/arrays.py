@@ -13,3 +13,11 @@ KW_PER_MW = 1000.0
 P, Q = 0, 1
 UP, LOW = 0, 1
 SIDES = np.array([[1.0], [-1.0]])  # outwards, for [UP or LOW, slot]
+
+
+def geomean(values: Array, weights: Array) -> float:
+    """Return the weighted geometric mean over slots of positive weight, or zero without any."""
+    counted = weights > 0
+    if not counted.any() or values[counted].min() <= 0:
+        return 0.0
+    return float(np.exp((weights[counted] * np.log(values[counted])).sum() / weights.sum()))

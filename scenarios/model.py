@@ -14,15 +14,15 @@ from feederflex.scenarios.devices.heat_pump import HeatPump
 from feederflex.scenarios.devices.kind import DeviceKind
 from feederflex.scenarios.devices.load import Load
 from feederflex.scenarios.devices.pv import Pv
-from feederflex.scenarios.inputs.schema import NOT_NEGATIVE, POSITIVE, Range
+from feederflex.scenarios.inputs.schema import NOT_NEGATIVE, POSITIVE, OneOf, Range
 from feederflex.scenarios.networks.network import RatingBasis
+from feederflex.scenarios.networks.registry import NETWORKS
 from feederflex.scenarios.products import Product
 from feederflex.scenarios.profiles import Profiles
+from feederflex.scenarios.utilities.registry import RESERVE, UTILITIES
 
-Utility = Literal["log", "quadratic", "reserve"]
 Baseline = Literal["chosen", "uncontrolled"]
 Ordering = Literal["all", "active"]
-PowerFlow = Literal["linear", "ac"]
 _TAP = Range(0.001, 1000)
 
 
@@ -52,14 +52,14 @@ class Feeder:
     v_substation_pu: Annotated[float, Range(0.1, 10)] = 1.0
     v_min_pu: Annotated[float, Range(0, 10)] = 0.95
     v_max_pu: Annotated[float, Range(0.1, 10)] = 1.05
-    power_flow: PowerFlow = "ac"
+    power_flow: Annotated[str, OneOf(NETWORKS)] = "ac"
     buses: tuple[BusLimits, ...] = ()
     rating_basis: RatingBasis = "current"
 
 
 @dataclass(frozen=True)
 class Objective:
-    utility: Utility = "log"
+    utility: Annotated[str, OneOf([*UTILITIES, RESERVE])] = "log"
     weights: str | None = None
     ordering: Ordering = "all"
     loss_weight: Annotated[float, Range(0, 1000)] = 0.1
@@ -69,7 +69,7 @@ class Objective:
     @property
     def baseline_in_force(self) -> Baseline:
         """By default reserve is measured from the uncontrolled power, and a band is free."""
-        return self.baseline or ("uncontrolled" if self.utility == "reserve" else "chosen")
+        return self.baseline or ("uncontrolled" if self.utility == RESERVE else "chosen")
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -15,15 +15,14 @@ from feederflex.scenarios.model import (
     Feeder,
     Line,
     Ordering,
-    PowerFlow,
     Scenario,
-    Utility,
 )
-from feederflex.scenarios.networks.ac import COLLAPSE_PU, AcNetwork
-from feederflex.scenarios.networks.linear import LinearNetwork
 from feederflex.scenarios.networks.network import Branch, Flow, Network
+from feederflex.scenarios.networks.registry import NETWORKS
+from feederflex.scenarios.utilities.log import LogUtility
+from feederflex.scenarios.utilities.registry import RESERVE, UTILITIES
+from feederflex.scenarios.utilities.utility import Utility
 
-NETWORKS: dict[PowerFlow, type[Network]] = {"linear": LinearNetwork, "ac": AcNetwork}
 SIZES_PER_SCALE = 5
 
 
@@ -39,15 +38,19 @@ class Bus:
     v_max: float
     slots: int
     ordering: Ordering
-    power_flow: PowerFlow = "linear"
+    power_flow: str = "linear"
     # Only where lost buses are bridged: the parent of each bus above or beyond it, parents first.
-    kin: dict[str, str] = field(default_factory=dict)
+    parent_of: dict[str, str] = field(default_factory=dict)
     baseline: Baseline = "chosen"
+
+    @property
+    def network_model(self) -> type[Network]:
+        return NETWORKS[self.power_flow]
 
     @property
     def peers(self) -> list[str]:
         """All with whom it may ever talk. Neighbours come first."""
-        names = dict.fromkeys([*self.neighbours, *self.kin.values(), *self.kin])
+        names = dict.fromkeys([*self.neighbours, *self.parent_of.values(), *self.parent_of])
         return [name for name in names if name != self.name]
 
     @property
@@ -67,11 +70,16 @@ class Bus:
 class Goal:
     """The objective (9a), which only the substation's agent is told."""
 
-    utility: Utility
+    utility: str
     weights: Array
     loss_weight: float = 0.0
     baseline: Baseline = "chosen"
     market: Market | None = None  # under the reserve utility
+
+    def width_utility(self, scale: float, largest_width: float) -> Utility:
+        """Return the utility (7). A band that sells reserve is described by its geometric mean."""
+        kind = LogUtility if self.market else UTILITIES[self.utility]
+        return kind(scale, largest_width)
 
     def from_slot(self, first: int) -> "Goal":
         market = self.market and self.market.from_slot(first)
@@ -89,8 +97,12 @@ class Problem:
         return self.buses[0]
 
     @property
-    def is_ac(self) -> bool:
-        return self.substation.power_flow == "ac"
+    def network_model(self) -> type[Network]:
+        return self.substation.network_model
+
+    @cached_property
+    def utility(self) -> Utility:
+        return self.goal.width_utility(self.power_scale, self.largest_width)
 
     @cached_property
     def loss_price(self) -> float:
@@ -149,7 +161,7 @@ class Problem:
     def network(self, model: type[Network] | None = None) -> Network:
         index = self.bus_index
         lines = [(index[b.name], index[b.line.parent], b.line) for b in self.buses if b.line]
-        return (model or NETWORKS[self.substation.power_flow])(lines, self.substation.v_min)
+        return (model or self.network_model)(lines, self.substation.v_min)
 
     def subtree(self, tops: Iterable[str]) -> list[str]:
         """These buses and all beyond them, parents first."""
@@ -159,15 +171,20 @@ class Problem:
                 names.add(bus.name)
         return [bus.name for bus in self.buses if bus.name in names]
 
-    def with_kin(self) -> "Problem":
-        """Each bus also knows the names of all that are above and beyond it."""
-        kin: dict[str, dict[str, str]] = {}
+    def with_lineage(self) -> "Problem":
+        """Return the problem in which each bus knows the buses above it and beyond it by name."""
+        known: dict[str, dict[str, str]] = {}
         for bus in self.buses:
-            kin[bus.name] = kin[bus.line.parent] | {bus.name: bus.line.parent} if bus.line else {}
-        for name, path in [(name, [*path.values()]) for name, path in kin.items()]:
+            known[bus.name] = (
+                known[bus.line.parent] | {bus.name: bus.line.parent} if bus.line else {}
+            )
+        ancestors = {name: list(parents.values()) for name, parents in known.items()}
+        for name, path in ancestors.items():
             for above in path:
-                kin[above][name] = path[-1]
-        return replace(self, buses=tuple(replace(bus, kin=kin[bus.name]) for bus in self.buses))
+                known[above][name] = path[-1]
+        return replace(
+            self, buses=tuple(replace(bus, parent_of=known[bus.name]) for bus in self.buses)
+        )
 
     def without_slots(self, slots: Iterable[int]) -> "Problem":
         """The problem in which these slots' widths count for nothing. Their limits still hold."""
@@ -197,19 +214,6 @@ class Problem:
         )
 
 
-def geomean(values: Array, weights: Array) -> float:
-    """The weighted geometric mean over slots of positive weight; zero if there are none."""
-    counted = weights > 0
-    if not counted.any() or values[counted].min() <= 0:
-        return 0.0
-    return float(np.exp((weights[counted] * np.log(values[counted])).sum() / weights.sum()))
-
-
-def without_slivers(width: Array, largest_width: float) -> Array:
-    """The quadratic optimum can close a slot. What a solver leaves there must not set the mean."""
-    return np.where(width < 1e-7 * largest_width, 0.0, width)
-
-
 def negligible_width(reach: Array) -> Array:
     """A slot that can have no more has no width: under 0.01 kW, and 10⁻⁵ of its devices' reach."""
     return np.minimum(1e-5 * reach, 1e-5)
@@ -228,14 +232,14 @@ def build_problem(scenario: Scenario) -> Problem:
         lines_at[line.from_bus].append(line)
         lines_at[line.to_bus].append(line)
 
-    own_limits, is_ac = {bus.name: bus for bus in feeder.buses}, feeder.power_flow == "ac"
+    own_limits, network = {bus.name: bus for bus in feeder.buses}, NETWORKS[feeder.power_flow]
 
     def limits_pu(name: str) -> tuple[float, float]:
         if name == feeder.substation:
             return feeder.v_substation_pu, feeder.v_substation_pu
         own = own_limits.get(name, feeder)
         low = feeder.v_min_pu if own.v_min_pu is None else own.v_min_pu
-        return max(low, COLLAPSE_PU) if is_ac else low, own.v_max_pu or feeder.v_max_pu
+        return max(low, network.lowest_voltage_pu), own.v_max_pu or feeder.v_max_pu
 
     buses = []
     pending: list[tuple[str, Branch | None]] = [(feeder.substation, None)]
@@ -248,16 +252,17 @@ def build_problem(scenario: Scenario) -> Problem:
             key=lambda branch: branch.child,
         )
         low, high = limits_pu(name)
-        own, terms = tuple(devices_at[name]), (slots, objective.ordering, feeder.power_flow)
         buses.append(
             Bus(
-                name,
-                feed,
-                tuple(children),
-                own,
-                low**2,
-                high**2,
-                *terms,
+                name=name,
+                line=feed,
+                children=tuple(children),
+                devices=tuple(devices_at[name]),
+                v_min=low**2,
+                v_max=high**2,
+                slots=slots,
+                ordering=objective.ordering,
+                power_flow=feeder.power_flow,
                 baseline=objective.baseline_in_force,
             )
         )
@@ -266,7 +271,7 @@ def build_problem(scenario: Scenario) -> Problem:
     goal = Goal(
         objective.utility,
         weights,
-        objective.loss_weight if is_ac else 0.0,
+        objective.loss_weight if network.has_losses else 0.0,
         objective.baseline_in_force,
         _market(scenario),
     )
@@ -275,7 +280,7 @@ def build_problem(scenario: Scenario) -> Problem:
 
 def _market(scenario: Scenario) -> Market | None:
     objective, profiles, minutes = scenario.objective, scenario.profiles, scenario.slot_minutes
-    if objective.utility != "reserve":
+    if objective.utility != RESERVE:
         return None
     cover = np.zeros((2, profiles.slots, len(objective.products)))
     for column, product in enumerate(objective.products):
@@ -288,6 +293,8 @@ def _market(scenario: Scenario) -> Market | None:
 def _branch(line: Line, parent: str, feeder: Feeder) -> Branch:
     forward, base_ohm = line.from_bus == parent, feeder.base_kv**2
     child, ratio = (line.to_bus, line.ratio) if forward else (line.from_bus, 1 / line.ratio)
-    rating = line.rating_kva / KW_PER_MW if line.rating_kva and feeder.power_flow == "ac" else None
+    rating = None
+    if line.rating_kva and NETWORKS[feeder.power_flow].keeps_ratings:
+        rating = line.rating_kva / KW_PER_MW
     r, x = line.r_ohm / base_ohm, line.x_ohm / base_ohm
     return Branch(parent, child, r, x, ratio**2, rating, feeder.rating_basis)

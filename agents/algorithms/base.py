@@ -1,7 +1,7 @@
 """What an algorithm must provide. Stopping, recovery, faults and counting are not its concern."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple, Protocol
 
 from feederflex.agents.algorithms.parameters import Spec, Value
@@ -15,7 +15,7 @@ class Iterate(NamedTuple):
 
     setpoints: Array  # [device, P or Q, UP or LOW, slot]
     voltage_multipliers: Array  # [UP or LOW, slot]: positive at the upper limit, negative below
-    width_prices: Array | None = None  # the substation's own guess, from `utility.prices_from`
+    width_prices: Array | None = None  # [UP or LOW, slot]: the substation's `utility.prices_from`
 
 
 class Neighbours(Protocol):
@@ -29,14 +29,14 @@ class Neighbours(Protocol):
     def send_up(self, fields: Fields) -> None: ...
 
     def send_down(self, messages: Sequence[Fields]) -> None:
-        """One message for each child, in the order of `site.children`."""
+        """Send one message to each child, in the order of `site.children`."""
 
     async def from_children(self) -> list[Fields]: ...
 
     async def from_parent(self) -> Fields: ...
 
     def as_rounded(self, child: int, field: str) -> Array | None:
-        """What a child made of the last such field, if `delta8` or `lazy8` has rounded it."""
+        """Return what a child made of the last such field, if `delta8` or `lazy8` rounded it."""
 
 
 class Algorithm(ABC):
@@ -55,8 +55,9 @@ class Algorithm(ABC):
     exchanges: ClassVar[int] = 1
     # True if nobody waits. A neighbour's message is then its newest, or empty if none has come.
     asynchronous: ClassVar[bool] = False
-    # True if it can price the band's two edges apart, as reserve and a fixed baseline need.
-    prices_edges: ClassVar[bool] = False
+    # What it can solve beyond the paper's problem. "ac" is AC flow. "reserve" is reserve, and any
+    # band that must contain the uncontrolled power.
+    supports: ClassVar[Collection[str]] = frozenset()
 
     def __init__(self, site: Site, params: Mapping[str, Any]) -> None:
         self.site = site
@@ -64,33 +65,55 @@ class Algorithm(ABC):
     @staticmethod
     @abstractmethod
     def fields(slots: int) -> Shapes:
-        """The name and shape of every array that may be sent. One length may be -1, for any."""
+        """Return the name and shape of each array that may be sent. One length may be -1: any."""
+
+    @classmethod
+    def fields_by_slot(cls, slots: int) -> list[str]:
+        """Return the fields whose last axis is the slots. Only those may be rounded.
+
+        Any other, such as a matrix or a count, must arrive as it was sent. An axis is known as the
+        slots' because it grows with them, and not by its length.
+        """
+        shapes, longer = cls.fields(slots), cls.fields(slots + 1)
+        return [
+            name
+            for name, shape in shapes.items()
+            if shape[-1:] == (slots,) and longer[name][-1] == slots + 1 and -1 not in shape
+        ]
+
+    @classmethod
+    def with_defaults(cls, params: Mapping[str, Value]) -> dict[str, Value]:
+        """Add the defaults to some parameters. A subclass need state only those that it changes."""
+        values: dict[str, Value] = {}
+        for ancestor in reversed(cls.__mro__):
+            values |= vars(ancestor).get("defaults", {})
+        return values | dict(params)
 
     async def start(self, neighbours: Neighbours) -> None:
-        """One exchange before the first iteration. It is counted as set-up, and never rounded."""
+        """Make one exchange before the first iteration. It is part of set-up, and is exact."""
         neighbours.send_up({})
         neighbours.send_down([{}] * len(self.site.children))
         await neighbours.from_children()
         await neighbours.from_parent()
 
     def hand_over(self) -> Any:
-        """When a bus is lost or returns, all begin anew. This is plain data for `take_over`."""
+        """Return plain data for `take_over`. Every bus starts anew when one is lost or returns."""
         return None
 
     def take_over(self, earlier: Any) -> None:  # noqa: B027
-        """Before `start`, if the bus has handed anything over. Its children may have changed."""
+        """Start from what was handed over. This comes before `start`, and children may differ."""
 
     def magnitudes(self) -> Mapping[str, Array]:
-        """For lazy8: by field, how large each row of slots must be to count for much."""
+        """Return for lazy8, by field, how large each row of slots must be to count for much."""
         return {}
 
     def hear_check(self, gap: float, breach: float) -> None:  # noqa: B027
-        """At the substation: the last check, in units of what the default tolerance allows."""
+        """At the substation, hear the last check, in multiples of the default accuracy."""
 
     def rating_multipliers(self) -> Array:
-        """Those of the line's rating, as `site.ac` gives them. Define it to run under AC flow."""
-        raise NotImplementedError
+        """Return the multipliers of the line's rating, as `site.ac` gives them."""
+        raise NotImplementedError('an algorithm that supports "ac" must define rating_multipliers')
 
     @abstractmethod
     async def iterate(self, neighbours: Neighbours) -> Iterate:
-        """All of an iteration's `exchanges`, and the work around them."""
+        """Make all of an iteration's `exchanges`, and do the work around them."""

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from feederflex.agents.algorithms import parameters
+from feederflex.agents.algorithms.admm.asynchronous import AsyncAdmm
 from feederflex.agents.algorithms.admm.method import Admm
-from feederflex.agents.algorithms.admm.unwaiting import AsyncAdmm
 from feederflex.agents.algorithms.base import Algorithm
 from feederflex.agents.algorithms.blame import in_words
 from feederflex.agents.algorithms.pcpm.method import Pcpm

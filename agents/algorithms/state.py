@@ -6,36 +6,38 @@ from typing import Any, NamedTuple
 from feederflex.agents.algorithms.base import Algorithm
 from feederflex.scenarios.errors import InputError
 
+Attributes = dict[str, Any]
+
 
 class Stored(NamedTuple):
     """A class's own `_stored`. It is not inherited, since a subclass may have more attributes."""
 
     version: int = 1  # rises with any change to the names, or to what they mean
-    names: str = ""  # parted by spaces; if none, every attribute but `site` and the private ones
-    later: str = ""  # names added within the version, which keep their first value if absent
-    upgrades: Mapping[int, Callable[[dict[str, Any]], dict[str, Any]]] = {}  # from each to the next
+    names: tuple[str, ...] = ()  # if none, every attribute but `site` and the private ones
+    upgrades: Mapping[int, Callable[[Attributes], Attributes]] = {}  # from a version to the next
 
 
 def state_of(algorithm: Algorithm) -> dict[str, Any]:
-    version, names, later, _ = _declared(type(algorithm))
+    """Return the entries of a checkpoint that describe an algorithm."""
+    stored = _declared(type(algorithm))
     public = (name for name in vars(algorithm) if name != "site" and not name.startswith("_"))
-    values = {name: getattr(algorithm, name) for name in f"{names} {later}".split() or public}
-    return {"algorithm": values, "algorithm_version": version}
+    values = {name: getattr(algorithm, name) for name in stored.names or public}
+    return {"algorithm": values, "algorithm_version": stored.version}
 
 
 def stored_names(method: type[Algorithm]) -> list[str]:
-    return _declared(method).names.split()
+    return list(_declared(method).names)
 
 
-def usable(method: type[Algorithm], state: Mapping[str, Any], bus: str) -> dict[str, Any]:
-    """The attributes in an agent's stored state. Release 0.1.0 wrote no version."""
-    (version, names, _, upgrades), found = _declared(method), state.get("algorithm_version", 1)
-    values: dict[str, Any] = state["algorithm"]
-    while found in upgrades:
-        values, found = upgrades[found](values), found + 1
-    if found != version:
-        problem = f"is of version {found}, and this release reads version {version}"
-    elif missing := [name for name in names.split() if name not in values]:
+def restorable(method: type[Algorithm], state: Mapping[str, Any], bus: str) -> Attributes:
+    """Return the algorithm's attributes from an agent's state, or raise InputError if unfit."""
+    stored, version = _declared(method), state["algorithm_version"]
+    values: Attributes = state["algorithm"]
+    while version in stored.upgrades:
+        values, version = stored.upgrades[version](values), version + 1
+    if version != stored.version:
+        problem = f"is of version {version}, and this release reads version {stored.version}"
+    elif missing := [name for name in stored.names if name not in values]:
         problem = f"lacks {', '.join(missing)}"
     else:
         return values

@@ -2,8 +2,10 @@
 
 from collections.abc import Iterable
 
-from feederflex.agents.agent import Agent, Memory, Rules
+from feederflex.agents.agent import Agent
 from feederflex.agents.hosting.session import rest_of
+from feederflex.agents.memory import Memory
+from feederflex.agents.rules import Rules
 from feederflex.scenarios.problem import Bus, Goal
 
 

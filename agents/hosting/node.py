@@ -5,7 +5,7 @@ import traceback
 from math import inf
 from typing import Any
 
-from feederflex.agents.agent import BETWEEN_ITERATIONS, Memory
+from feederflex.agents.agent import BETWEEN_ITERATIONS, message_shapes
 from feederflex.agents.algorithms import blame
 from feederflex.agents.delivery import Reading
 from feederflex.agents.hosting import notices
@@ -18,6 +18,7 @@ from feederflex.agents.hosting.session import Session
 from feederflex.agents.hosting.stopwatch import DEADLINE, LOSS, OWN_PACE
 from feederflex.agents.hosting.telling import Teller
 from feederflex.agents.hosting.ties import Ties
+from feederflex.agents.memory import Memory
 from feederflex.protocol import messages
 from feederflex.protocol.faults import Line, Partition
 from feederflex.protocol.frames import ASIDE, UNNUMBERED, Frame, Rejected
@@ -312,7 +313,7 @@ class Node:
         report = self.report()
         if report.verdict == "converged" and report.setpoints is not None:
             for seat in self._seats.values():
-                seat.agent.hand_over()
+                seat.agent.keep_warm_start()
             plan = self._session.adopt(report.setpoints)
             self.save()
             self._host.notify(notices.Adopted(self.name, plan, self.ledger.traffic.totals()))
@@ -378,8 +379,6 @@ class Node:
     def _restore(self, saved: dict[str, Any]) -> None:
         agent = self._own.agent
         agent.restore(saved["agent"])
-        if "token" not in saved and agent.check:  # its inputs may have changed since
-            agent.check.forget_bounds()
         for name, port in self.ports.items():
             if name not in self._memory.lost:
                 port.link.restore(saved["links"][name])
@@ -393,7 +392,7 @@ class Node:
         self.epoch, self._is_broken, self._is_finished = epoch, False, False
         self.teller.begin_epoch(epoch)
         bus = self._session.bus
-        self._shapes = self._rules.shapes(bus.slots)
+        self._shapes = message_shapes(self._rules, bus.slots)
         self._own = Seat(bus, self._session.goal, self._rules, self._memory)
         lost = self._memory.lost if self._bridges else []
         buses = map(self._ties.beyond.stand_in, lost) if lost else ()
@@ -405,7 +404,7 @@ class Node:
         """A new epoch begins with set-up, and discards every older message."""
         self.close()
         for seat in self._seats.values() if self._session.is_wanted and not self._is_broken else ():
-            seat.agent.hand_over()
+            seat.agent.keep_warm_start()
         self._session.catch_up()
         self._begin_epoch(epoch)
         self._wake(cause, serial, heard_in)

@@ -4,8 +4,8 @@ from dataclasses import field
 from functools import cached_property
 from typing import Any
 
-from feederflex.agents.agent import Rules
 from feederflex.agents.hosting.stopwatch import Timed
+from feederflex.agents.rules import Rules
 from feederflex.agents.stopping.finding import Finding, Priced, Verdict
 from feederflex.protocol.counters import Traffic
 from feederflex.protocol.faults import Fault, Outage, Plan

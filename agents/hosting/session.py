@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from feederflex.agents import stand_in
-from feederflex.agents.agent import Memory
 from feederflex.agents.hosting.notices import Briefing, Situation
+from feederflex.agents.memory import Memory
 from feederflex.scenarios.arrays import Array
 from feederflex.scenarios.problem import Bus, Goal
 

@@ -4,10 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from feederflex.agents.agent import Agent, Memory, Rules
+from feederflex.agents.agent import Agent
 from feederflex.agents.hosting import notices
 from feederflex.agents.hosting.crew import Seat
 from feederflex.agents.hosting.port import Surroundings
+from feederflex.agents.memory import Memory
+from feederflex.agents.rules import Rules
 from feederflex.protocol.messages import Fields, Message
 from feederflex.scenarios.problem import Bus
 

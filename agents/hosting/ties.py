@@ -3,10 +3,10 @@
 from collections.abc import Callable, Iterable
 from math import inf
 
-from feederflex.agents.agent import Memory
 from feederflex.agents.hosting.notices import Briefing
 from feederflex.agents.hosting.port import Port
-from feederflex.agents.stand_in import Beyond
+from feederflex.agents.memory import Memory
+from feederflex.agents.stand_in import Descendants
 from feederflex.protocol.faults import Line
 from feederflex.protocol.frames import Frame
 from feederflex.scenarios.problem import Bus
@@ -31,8 +31,8 @@ class Ties:
         self._bridges = plan.on_lost == "bridge"
         self._above = set()
         name = bus.name
-        while name in bus.kin:
-            self._above.add(name := bus.kin[name])
+        while name in bus.parent_of:
+            self._above.add(name := bus.parent_of[name])
         self._is_muted, self._has_restarted = False, briefing.life > 0
 
     @property
@@ -40,8 +40,8 @@ class Ties:
         return self._memory.follows or (self._bus.line.parent if self._bus.line else None)
 
     @property
-    def beyond(self) -> Beyond:
-        return Beyond(self._bus, self._memory.fallbacks)
+    def beyond(self) -> Descendants:
+        return Descendants(self._bus, self._memory.fallbacks)
 
     def connect(self) -> None:
         """Give it a port to each that it must talk to, and to no other."""
@@ -50,7 +50,9 @@ class Ties:
             wanted[self.parent] = bus.name, bus.line.parent
         wanted |= {branch.child: (bus.name, branch.child) for branch in bus.children}
         if self._bridges and lost:
-            wanted |= {name: (above, name) for name, above in bus.kin.items() if above in lost}
+            wanted |= {
+                name: (above, name) for name, above in bus.parent_of.items() if above in lost
+            }
         for name in () if self._plan.rejoin else lost:
             del wanted[name]
         for name in self.ports.keys() - wanted.keys():

@@ -1,4 +1,7 @@
-"""An algorithm's view of its neighbours. A slip that would stall the run is an error at once."""
+"""An algorithm's view of its neighbours.
+
+It also checks the algorithm's calls. A mistake that would stall the run is an error at once.
+"""
 
 from collections.abc import Awaitable, Sequence
 from math import nan
@@ -32,32 +35,35 @@ class Exchange:
         self.open(0, {})
 
     def open(self, iteration: int, notes: dict[str, Fields], exchanges: int = 1) -> None:
-        """Iteration 0 is set-up. Each of `notes` rides on the next message to its receiver."""
+        """Begin an iteration; 0 is set-up. Each note rides on the next message to its receiver."""
         self._iteration, self._notes, self._exchanges = iteration, notes, exchanges
         self._calls = dict.fromkeys(("from_children", "from_parent", "send_down", "send_up"), 0)
         self._order: list[tuple[int, str]] = []
 
     def hops(self, depth: int) -> int:
-        """How many this iteration's messages must make one after another, as far as this bus sees.
+        """Return how many hops this iteration's messages made in a row, as far as this bus sees.
 
         An exchange takes one, or two if a send answers a message, or twice the depth for a sweep.
         """
-        places, total = (
-            {call: n for n, call in enumerate(self._order) if call[1] in self._required},
-            0,
-        )
-        for exchange in range(self._exchanges if places else 0):
+        places = {call: n for n, call in enumerate(self._order) if call[1] in self._required}
+        if not places:  # a feeder of one bus
+            return 0
+        total = 0
+        for exchange in range(self._exchanges):
             up, down, below, above = (
                 places.get((exchange, name), nan)
                 for name in ("send_up", "send_down", "from_children", "from_parent")
             )
-            is_sweep = below < up and above < down
-            total += (
-                2 * depth if is_sweep else 2 if below < up or below < down or above < down else 1
-            )
+            if below < up and above < down:
+                total += 2 * depth
+            elif below < up or below < down or above < down:
+                total += 2
+            else:
+                total += 1
         return total
 
     def close(self) -> None:
+        """End the iteration, which must have made all its calls."""
         self._require(self._exchanges, "ended")
 
     def send_up(self, fields: Fields) -> None:
@@ -90,7 +96,7 @@ class Exchange:
         return self._codec.held_by(self._children[child], field)
 
     def _call(self, name: str) -> int:
-        """The exchange that this call belongs to, counted from 0."""
+        """Note a call, and return the number of its exchange, from 0."""
         exchange = self._calls[name]
         if exchange == self._exchanges:
             limit = f"`exchanges` is {exchange}" if self._iteration else "`start` has only one"
@@ -127,7 +133,7 @@ class Exchange:
         return list(map(self._codec.expand, lanes, await reading))
 
     def _copied(self, fields: Fields) -> Fields:
-        """The algorithm may change its arrays before the message leaves."""
+        """Check and copy fields, since the algorithm may change them before they leave."""
         return {name: self._checked(name, values) for name, values in fields.items()}
 
     def _checked(self, name: str, values: object) -> np.ndarray:

@@ -43,17 +43,18 @@ class Mail:
         self._queues[sender].append((iteration, fields))
 
     def has_news(self) -> bool:
-        """Whether the agent could now go on."""
+        """Return whether the agent could now go on."""
         return all(map(self._queues.__getitem__, self.awaited))
 
     def send(self, receiver: str, kind: Kind, iteration: int, fields: Fields) -> None:
         self.outbox.append(Message(receiver, kind, iteration, fields))
 
     def send_work(self, receiver: str, iteration: int, exchange: int, fields: Fields) -> None:
+        """Send a message of the algorithm's."""
         self.outbox.append(Message(receiver, "iteration", iteration, fields, True, exchange))
 
     async def read(self, senders: Sequence[str]) -> list[Fields]:
-        """The next message of each sender."""
+        """Wait for the next message of each sender, and return them."""
         queues = self._queues
         while missing := [name for name in senders if not queues[name]]:
             self.awaited = missing
@@ -64,14 +65,15 @@ class Mail:
     def read_work(
         self, senders: list[str], iteration: int, exchange: int
     ) -> Awaitable[list[Fields]]:
+        """Wait for the algorithm's messages of one exchange."""
         return self.read(senders)
 
     async def take_turn(self) -> bool:
-        """Whether an iteration may begin. If not, the caller sees to the notes and asks again."""
+        """Return whether an iteration may begin. If not, the agent will ask again."""
         return True
 
     def read_notes(self) -> None:
-        """Where the stopping check's notes travel alone, all that have come."""
+        """Read all the stopping check's notes that have come, where those travel alone."""
         for sender, queue in self._queues.items():
             while queue:
                 self._open(sender, queue.pop(0)[1])
@@ -83,6 +85,7 @@ class Mail:
         self._queues = state["queues"]
 
     def _open(self, sender: str, fields: Fields) -> Fields:
+        """Give the stopping check any note that rides on a message, and return the rest."""
         for name in fields:
             if name.startswith(CHECK):
                 self._hear(sender, {n: v for n, v in fields.items() if n.startswith(CHECK)})
@@ -102,7 +105,8 @@ class BestEffortMail(Mail):
     ) -> None:
         super().__init__(neighbours, hear)
         self._deadline_s = deadline_s
-        self._greeted: list[Lane] = []
+        self._greeted: list[Lane] = []  # lanes whose first, reliable message has been sent
+        # By lane: the unread messages by their iteration, and the last that was read.
         self._fresh: dict[Lane, dict[int, Fields]] = defaultdict(dict)
         self._last: dict[Lane, tuple[int, Fields]] = defaultdict(lambda: (0, {}))
 
@@ -150,7 +154,7 @@ class BestEffortMail(Mail):
         self._last.update(state["last"])
 
     def _latest(self, sender: Lane, iteration: int) -> Fields:
-        """The values as of this iteration or, if the sender is far ahead, its newest."""
+        """Return the values as of this iteration or, if the sender is far ahead, its newest."""
         fresh = self._fresh[sender]
         for number in sorted(fresh):
             if iteration <= self._last[sender][0] and len(fresh) <= 2:

@@ -1,4 +1,4 @@
-"""Checkpoints, format 1: plain data behind a format number and a checksum."""
+"""Checkpoints: plain data behind a format number and a checksum."""
 
 import contextlib
 import functools
@@ -9,14 +9,16 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from feederflex.agents.hosting.checkpoints import Save, misfit
+from feederflex.agents.processes.upgrades import upgrade_checkpoint, upgrade_record
 from feederflex.protocol import plain
 from feederflex.scenarios.errors import InputError
 from feederflex.scenarios.files import replacing
 from feederflex.scenarios.problem import Bus
 
-FORMAT = 1
+FORMAT = 2
 MEDIA = "launcher.media"  # beside the checkpoints: when each shared medium is next free
-_MAGIC = b"feederflex checkpoint %d\n" % FORMAT
+_HEADING = b"feederflex checkpoint %d\n"
+_MAGIC = _HEADING % FORMAT
 _HEADER_BYTES = len(_MAGIC) + 4
 
 
@@ -117,7 +119,10 @@ def load_file(path: Path, start: int = 0, length: int = -1) -> Any:
     except FileNotFoundError:
         return None
     header, data = stored[:_HEADER_BYTES], stored[_HEADER_BYTES:]
-    return plain.unpack(data) if header == _MAGIC + zlib.crc32(data).to_bytes(4) else None
+    checksum = zlib.crc32(data).to_bytes(4)
+    if header == _HEADING % 1 + checksum:
+        return upgrade_checkpoint(plain.unpack(plain.renamed(data, upgrade_record)))
+    return plain.unpack(data) if header == _MAGIC + checksum else None
 
 
 def file_name(bus: str) -> str:

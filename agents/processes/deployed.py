@@ -13,7 +13,7 @@ from feederflex.agents.hosting.host import Host
 from feederflex.agents.hosting.notices import Briefing, Broken, Fired, Report, Returned, Silence
 from feederflex.agents.processes.checkpoint_files import FolderStore
 from feederflex.agents.processes.journal import Entry, Journal, Outcome, OutOfTime, SetUp, Started
-from feederflex.agents.stand_in import Beyond
+from feederflex.agents.stand_in import Descendants
 from feederflex.protocol import plain
 from feederflex.protocol.keys import Keys
 from feederflex.protocol.remote import Peer, Redialling, Resolver
@@ -111,7 +111,7 @@ class DeployedAgent:
         # Whoever has given up its parent may yet call, or take the parent back.
         is_awaited = bus.line and (plan.on_lost == "bridge" or plan.rejoin)
         self._orphaned_s = self._post.wait_s if is_awaited else 0.0
-        self._beyond = {*Beyond(bus, {}).subtree(bus.name), *(b.child for b in bus.children)}
+        self._beyond = {*Descendants(bus, {}).subtree(bus.name), *(b.child for b in bus.children)}
         starts = [entry for entry in self._past if isinstance(entry, Started)]
         # The clock runs on between lives, but never back: small computers forget the date.
         seconds = max((getattr(entry, "seconds", 0.0) for entry in self._past), default=0.0)

@@ -15,6 +15,7 @@ import time
 from pathlib import Path
 from typing import Any
 
+from feederflex.agents.agent import message_shapes
 from feederflex.agents.hosting.host import Host
 from feederflex.agents.hosting.notices import Briefing, Broken, Happened
 from feederflex.agents.hosting.planned import Halt
@@ -148,6 +149,8 @@ class HostProcess:
 def largest_frame(briefing: Briefing) -> int:
     """Room for every field at once, in float64."""
     slots = briefing.buses[0].slots
-    numbers = sum(most_numbers(shape, slots) for shape in briefing.rules.shapes(slots).values())
-    numbers += max(len(bus.kin) for bus in briefing.buses) * (HEADING + 2 * slots)
+    numbers = sum(
+        most_numbers(shape, slots) for shape in message_shapes(briefing.rules, slots).values()
+    )
+    numbers += max(len(bus.parent_of) for bus in briefing.buses) * (HEADING + 2 * slots)
     return 8 * numbers + _FRAME_MARGIN_BYTES

@@ -1,4 +1,4 @@
-"""Journals, format 1: what a deployed agent has to tell the collector, kept until it can.
+"""Journals: what a deployed agent has to tell the collector, kept until it can.
 
 A file is a heading and then entries, each behind its length and checksum. It is only appended to.
 """
@@ -9,9 +9,11 @@ import zlib
 from pathlib import Path
 
 from feederflex.agents.hosting.notices import Notice
+from feederflex.agents.processes.upgrades import upgrade_record
+from feederflex.protocol import plain
 from feederflex.protocol.plain import record
 
-FORMAT = 1
+FORMAT = 2
 _PREFIX = struct.Struct("<II")
 
 
@@ -77,7 +79,8 @@ def read_journal(path: Path, token: bytes) -> tuple[list[bytes], int]:
     data, heading = path.read_bytes() if path.exists() else b"", _heading(token)
     if heading.startswith(data):
         return [], 0
-    if not data.startswith(heading):
+    is_earlier = data.startswith(_heading(token, 1))
+    if not (is_earlier or data.startswith(heading)):
         raise ValueError("is not a journal of this deployment")
     entries, end = [], len(heading)
     while (start := end + _PREFIX.size) <= len(data):
@@ -85,10 +88,10 @@ def read_journal(path: Path, token: bytes) -> tuple[list[bytes], int]:
         entry = data[start : start + size]
         if not entry or len(entry) < size or zlib.crc32(entry) != checksum:
             break
-        entries.append(entry)
+        entries.append(plain.renamed(entry, upgrade_record) if is_earlier else entry)
         end = start + size
     return entries, end
 
 
-def _heading(token: bytes) -> bytes:
-    return f"feederflex journal {FORMAT} {token.hex()}\n".encode()
+def _heading(token: bytes, version: int = FORMAT) -> bytes:
+    return f"feederflex journal {version} {token.hex()}\n".encode()

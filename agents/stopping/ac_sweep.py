@@ -1,193 +1,260 @@
-"""One bus's share of an AC sweep, which rides on the stopping check's first two passes.
+"""One bus's share of an AC power flow, which rides on the stopping check's first two passes.
 
-Going up, each line's losses follow from its true flow and its voltage at the last check. Going
-down come the true voltages, and what those losses add to the prices. That is exact once the
-voltages stand still, and the evidence says how far they have moved. Flows and voltages have a
-third trajectory here, midway between the two. docs/explanation/ac.md has the mathematics.
+Going up, each line's losses follow from its true flow and from its voltage at the last check. Going
+down come the true voltages, and what the losses add to the prices. That is exact once the voltages
+stand still, and the evidence says how far they have moved.
+
+From the result, each bus makes the `LineTerms` that its algorithm uses until the next check: a
+convex model of its line around this flow.
+
+Flows and voltages have a third trajectory here, midway between the edges, since a voltage can peak
+between them. docs/explanation/ac.md has the mathematics.
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from feederflex.agents.ac_line import LineTerms
 from feederflex.agents.site import Site
 from feederflex.agents.stopping import trimming
-from feederflex.agents.stopping.evidence import Position
+from feederflex.agents.stopping.evidence import OperatingPoint
+from feederflex.agents.stopping.judge import FlowEvidence
+from feederflex.agents.stopping.network_sweep import Corrected, LosslessSweep
+from feederflex.agents.stopping.notes import CONGESTION, INJECTION, add_through_taps, unless_zero
+from feederflex.agents.stopping.state import CheckState
 from feederflex.protocol.messages import Fields, Shapes
 from feederflex.scenarios.arrays import LOW, Array, P
 from feederflex.scenarios.networks import ac
+from feederflex.scenarios.networks.network import Branch
 
-LOST, SAG, WORST = "check.lost", "check.sag", "check.ac_worst"
-# What a unit of weight on the losses adds to the prices. Then two weights: the objective's, and the
-# one that algorithms are given.
-LOSS_PRICES, LOSS_WEIGHTS = "check.loss_prices", "check.loss_weights"
-LOWER_PRICES = "check.lower_prices"  # `Utility.lower_prices`, if it prices the meter's edges
-# The part of a subtree's voltage multipliers that comes from its current ratings.
-RATING_PRESSURE = "check.rating_pressure"
+# Pass 1: the subtree's losses, and the voltage multipliers that its current ratings imply.
+LOST, RATING_MULTIPLIERS = "check.lost", "check.rating_pressure"
+# Pass 2: how far losses have lowered the voltage, and what a unit of weight on them adds to prices.
+VOLTAGE_DROP, LOSS_PRICES = "check.sag", "check.loss_prices"
+LOSS_WEIGHTS = "check.loss_weights"  # the objective's weight, and the one that algorithms are given
+LOWER_PRICES = "check.lower_prices"  # `lower_edge_prices`, if the objective is two-sided
+# Pass 3: the overload, voltage drop and loss error of `FlowEvidence`.
+WORST = "check.ac_worst"
+
 # The charge on losses is too light to move the devices in good time. So algorithms are given a
 # heavy one first, in units of the feeder's scales, which falls at each check until it is true.
 _FIRST_WEIGHT, _WEIGHT_KEPT = 0.3, 0.5
-_EDGES = np.s_[..., :2, :]
+_EDGES = np.s_[..., :2, :]  # without the middle trajectory
 
 
-def shapes(slots: int) -> Shapes:
-    three = (3, slots)
-    return {
-        LOST: (2, *three),
-        SAG: three,
-        LOSS_PRICES: (2, 2, slots),
-        LOSS_WEIGHTS: (2,),
-        LOWER_PRICES: (2, slots),
-        RATING_PRESSURE: (2, slots),
-        WORST: (3,),
-    }
+class AcSweep(LosslessSweep):
+    @staticmethod
+    def shapes(slots: int) -> Shapes:
+        return {
+            LOST: (2, 3, slots),
+            RATING_MULTIPLIERS: (2, slots),
+            VOLTAGE_DROP: (3, slots),
+            LOSS_PRICES: (2, 2, slots),
+            LOSS_WEIGHTS: (2,),
+            LOWER_PRICES: (2, slots),
+            WORST: (3,),
+        }
 
-
-class AcSweep:
-    def __init__(self, site: Site, injection: Array, beyond: Array, last: LineTerms | None) -> None:
-        """`beyond` is what the children report as lost."""
-        self._site, self._injection, self.terms = site, ac.with_middle(injection), last
-        assumed = last.voltage if last else np.full((3, site.slots), site.v_no_load)
-        self._assumed = np.maximum(assumed, ac.LEAST_VOLTAGE)
-        self._excluded = site.excluded_losses[:, None] / self._assumed
-        self._beyond = self.lost = beyond + self._excluded
+    def report_up(self, state: CheckState, children: list[Fields]) -> Fields:
+        site = self._site
+        state.beyond = sum((note[LOST] for note in children), np.zeros((2, 3, site.slots)))
+        flow = _BusFlow(site, state)
+        lost, own = flow.lost_beyond, np.zeros((2, site.slots))
         if site.line:
-            self._leaving = self._injection - self._beyond
-            self._current, self._slopes = ac.current(site.line, self._leaving, self._assumed)
-            self.lost = self._beyond + ac.lost_power(site.line, self._current)
+            line_flow = _LineFlow(site, site.line, state)
+            lost, own = lost + line_flow.loss.power, line_flow.rating_multipliers()
+        implied = add_through_taps(own, RATING_MULTIPLIERS, site.children, children)
+        return {LOST: lost} | unless_zero(RATING_MULTIPLIERS, implied)
 
-    def rating_pressure(self, ratings: Array) -> Array:
-        """Return the voltage multipliers that this line's rating multipliers imply.
+    def added_multipliers(self, state: CheckState) -> Array | float:
+        return state.flows.get(RATING_MULTIPLIERS, 0.0)
+
+    def losses(self, state: CheckState) -> Array | float:
+        losses: Array = state.flows[LOST][P, :2]
+        return losses
+
+    def at_substation(self, state: CheckState, point: OperatingPoint, offered: Array) -> Corrected:
+        site, objective = self._site, self._site.utility
+        assert objective
+        weight = objective.loss_price(offered)
+        heavy = _FIRST_WEIGHT * _WEIGHT_KEPT ** len(state.findings)
+        heavy /= site.power_scale**2 * site.voltage_scale
+        note = {
+            VOLTAGE_DROP: np.zeros((3, site.slots)),
+            LOSS_PRICES: np.zeros((2, 2, site.slots)),
+            LOSS_WEIGHTS: np.array([weight, max(weight, heavy) if weight else 0.0]),
+        }
+        if objective.is_two_sided:
+            note[LOWER_PRICES] = objective.lower_edge_prices()
+            point = replace(point, fixed=point.fixed - _BusFlow(site, state).excluded[_EDGES])
+        return Corrected(point, note, {WORST: np.zeros(3)})
+
+    def across_line(
+        self, state: CheckState, point: OperatingPoint, parent: Fields, multipliers: Array
+    ) -> Corrected:
+        assert self._site.line
+        flow = _LineFlow(self._site, self._site.line, state)
+        corrected, state.terms = flow.correct(point, parent, multipliers)
+        return corrected
+
+    def evidence(self, sums: Fields) -> FlowEvidence:
+        overload, voltage_drop, loss_error = sums[WORST].tolist()
+        return FlowEvidence(True, overload, voltage_drop, loss_error)
+
+    def tell_algorithm(self, state: CheckState) -> None:
+        assert self._site.ac
+        self._site.ac.adopt(state.terms)
+
+
+class _BusFlow:
+    """What is lost beyond a bus, at the voltage that it had at the last check."""
+
+    def __init__(self, site: Site, state: CheckState) -> None:
+        assert state.beyond is not None
+        last = state.terms.voltage if state.terms else np.full((3, site.slots), site.v_no_load)
+        self.assumed_voltage = np.maximum(last, ac.LEAST_VOLTAGE)
+        self.excluded = site.excluded_losses[:, None] / self.assumed_voltage
+        self.lost_beyond = state.beyond + self.excluded
+
+
+class _LowerEdge(NamedTuple):
+    """The lower edge's losses count as they stand, so that no offer is paid for burning power."""
+
+    unpriced: Array | float = 0.0  # the part of the prices that its losses do not pay
+    credit: Array | float = 0.0  # on the flow, for reaching the baseline
+    earning: Array | float = 0.0  # the line's, by slot
+
+
+class _LineFlow(_BusFlow):
+    """The flow on the line that feeds a bus, for the iterate under check."""
+
+    def __init__(self, site: Site, line: Branch, state: CheckState) -> None:
+        super().__init__(site, state)
+        self._site, self._line = site, line
+        self._injection = ac.with_middle(state.flows[INJECTION])
+        self._leaving = self._injection - self.lost_beyond
+        self.loss = ac.AcNetwork.line_loss(line, self._leaving, self.assumed_voltage)
+        self._ratings = np.zeros((2, 2, site.slots)) if state.ratings is None else state.ratings
+        self._subtree_rating_multipliers = state.flows.get(RATING_MULTIPLIERS)
+
+    def rating_multipliers(self) -> Array:
+        """Return the voltage multipliers that this line's rating implies.
 
         A current rating allows the power rating·√v, so a higher voltage relieves it. These are
         the slope of that, and are negative like those of a lower voltage limit.
         """
-        line, assumed = self._site.line, self._assumed[_EDGES]
-        if not (line and line.rating and line.rating_basis == "current"):
-            return np.zeros_like(assumed)
-        allowed = line.rating * line.power_per_rating(assumed)
-        pressure: Array = -np.hypot(*ratings) * allowed / (2 * assumed)
-        return pressure
+        line, voltage = self._line, self.assumed_voltage[_EDGES]
+        if not line.rating or line.rating_basis != "current":
+            return np.zeros_like(voltage)
+        allowed = line.rating * line.power_per_rating(voltage)
+        multipliers: Array = -np.hypot(*self._ratings) * allowed / (2 * voltage)
+        return multipliers
 
-    def at_substation(
-        self, at: Position, width: Array, checks: int
-    ) -> tuple[Fields, Position, Array]:
-        """The children's note, the true position, and the worst of the AC evidence."""
-        site = self._site
-        assert site.utility
-        weight = site.utility.loss_price(width)
-        heavy = _FIRST_WEIGHT * _WEIGHT_KEPT**checks / (site.power_scale**2 * site.voltage_scale)
-        weights = np.array([weight, max(weight, heavy) if weight else 0.0])
-        note = {SAG: 0 * self._assumed, LOSS_PRICES: 0 * at.congestion, LOSS_WEIGHTS: weights}
-        if site.utility.is_two_sided:
-            note[LOWER_PRICES] = site.utility.lower_prices()
-            at = replace(at, fixed=at.fixed - self._excluded[_EDGES])
-        return note, at, np.zeros(3)
+    def correct(
+        self, lossless: OperatingPoint, parent: Fields, multipliers: Array
+    ) -> tuple[Corrected, LineTerms]:
+        """Return the true operating point, and the line's terms until the next check."""
+        site, line = self._site, self._line
+        assert site.ac
+        current, slopes = self.loss.squared_current[_EDGES], self.loss.slopes[_EDGES]
+        impedance = np.reshape([line.r, line.x], (2, 1, 1))
+        lower_edge = self._lower_edge(parent.get(LOWER_PRICES))
 
-    def across_line(
-        self,
-        at: Position,
-        parent: Fields,
-        subtree: Fields,
-        pressure: Array,
-        ratings: Array,
-        above: Array,
-    ) -> tuple[Fields, Position, Array]:
-        """The same beyond a line, from the lossless position. It also renews `terms`.
+        # The true voltage. The upper limit is lowered by the peak between the edges.
+        drop = line.far_voltage(parent[VOLTAGE_DROP], self.lost_beyond) + self.loss.voltage_drop
+        voltage = ac.with_middle(lossless.voltage) - drop
+        squared = voltage + site.v_no_load
+        v_min, v_max = site.ac.true_limits
+        v_max = np.maximum(v_max - ac.peak_above_edges(voltage), np.minimum(v_min, v_max))
 
-        `subtree` is this bus's note of the first pass, `pressure` the subtree's voltage
-        multipliers, `ratings` this line's multipliers, and `above` the parent's congestion.
-        """
-        site, line = self._site, self._site.line
-        assert line and site.ac  # noqa: PT018
-        current, slopes = self._current[_EDGES], self._slopes[_EDGES]
-        impedance, (weight, given) = np.reshape([line.r, line.x], (2, 1, 1)), parent[LOSS_WEIGHTS]
-        unpaid, credit, earned = self._on_lower_edge(parent.get(LOWER_PRICES))
-        # The cost of a unit of ℓ: to the limits, and for each unit of weight.
-        per_current = ac.rated_loss(line, np.ones_like(current))
-        at_near_end = np.maximum(-(per_current * ratings).sum(axis=0), 0.0)
-        to_limits = (
-            (impedance * (above - unpaid)).sum(axis=0) - ac.sag(line, pressure) + at_near_end
-        )
+        # What a unit of squared current costs: through the limits, and for each unit of weight.
+        above = parent.get(CONGESTION, 0.0) - lower_edge.unpriced
+        near_end = np.maximum(-(ac.rated_loss(line, impedance) * self._ratings).sum(axis=0), 0.0)
+        to_limits = (impedance * above).sum(axis=0) - ac.voltage_drop(line, multipliers) + near_end
         per_weight = line.r + (impedance * parent[LOSS_PRICES]).sum(axis=0)
         loss_prices = parent[LOSS_PRICES] - per_weight * slopes
+        true_weight, given_weight = parent[LOSS_WEIGHTS]
 
-        sag = line.far_voltage(parent[SAG], self._beyond) + ac.sag(line, self._current)
-        voltage = ac.with_middle(at.voltage) - sag
-        v_min, v_max = site.ac.true_limits
-        v_max = np.maximum(v_max - ac.hump(voltage), np.minimum(v_min, v_max))
         # Where losses are welcome, their cost is concave, and only its slope is kept.
-        cost = to_limits + given * per_weight
+        cost = to_limits + given_weight * per_weight
         curvature = 2 * np.maximum(cost, 0.0) / site.v_no_load
-        slope = cost * slopes - curvature * self._injection[_EDGES] - credit
-        if RATING_PRESSURE in subtree:  # algorithms hold each rating's voltage fixed
-            slope = slope + np.multiply.outer(line.slopes, subtree[RATING_PRESSURE])
-        squared = voltage + site.v_no_load
-        self.terms = LineTerms(
-            curvature,
-            slope,
-            self._beyond[_EDGES],
-            ac.rated_loss(line, current),
-            np.array([v_min, v_max]) + sag[_EDGES],
-            squared,
-            line.power_per_rating(squared[_EDGES]),
+        slope = cost * slopes - curvature * self._injection[_EDGES] - lower_edge.credit
+        if self._subtree_rating_multipliers is not None:  # algorithms hold their voltages fixed
+            slope = slope + np.multiply.outer(line.slopes, self._subtree_rating_multipliers)
+        terms = LineTerms(
+            curvature=curvature,
+            slope=slope,
+            beyond=self.lost_beyond[_EDGES],
+            lost=ac.rated_loss(line, self.loss.power[_EDGES]),
+            limits=np.array([v_min, v_max]) + drop[_EDGES],
+            voltage=squared,
+            power_per_rating=line.power_per_rating(squared[_EDGES]),
         )
 
-        assumed = self._assumed[_EDGES]
-        weights = np.hypot(*ratings) * line.power_per_rating(assumed)
-        rating_earning = (line.rating or 0.0) * weights
-        rating_earning += self.rating_pressure(ratings) * (assumed - site.v_no_load)
-        loading = ac.loading(line, self._leaving, self._current, squared)[_EDGES]
+        assumed = self.assumed_voltage[_EDGES]
+        rating_weights = np.hypot(*self._ratings) * line.power_per_rating(assumed)
+        rating_earning = (line.rating or 0.0) * rating_weights
+        rating_earning += self.rating_multipliers() * (assumed - site.v_no_load)
+        loading = ac.loading(line, self._leaving, self.loss.power, squared)[_EDGES]
         overload = np.maximum(loading - (line.rating or np.inf), 0.0)
-        position = Position(
-            voltage[_EDGES],
-            v_min,
-            v_max,
-            at.fixed - self._excluded[_EDGES],
-            at.congestion - ratings - to_limits * slopes + credit,
-            weight * loss_prices,
-            weight * ((per_weight + line.r) * current).sum(),
-            (to_limits * current + rating_earning).sum(axis=0) + earned,
-            weights,
-            overload,
-            self._trim(voltage, v_max),
+        point = OperatingPoint(
+            voltage=voltage[_EDGES],
+            v_min=v_min,
+            v_max=v_max,
+            fixed=lossless.fixed - self.excluded[_EDGES],
+            congestion=lossless.congestion - self._ratings - to_limits * slopes + lower_edge.credit,
+            loss_prices=true_weight * loss_prices,
+            loss_earning=true_weight * ((per_weight + line.r) * current).sum(),
+            line_earnings=(to_limits * current + rating_earning).sum(axis=0) + lower_edge.earning,
+            rating_weights=rating_weights,
+            overload=overload,
+            trim=self._trim(voltage, v_max),
         )
-        moved = np.abs(self.terms.voltage / self._assumed - 1).max()
-        # Past the point of collapse `ac.current` understates the losses, however still they stand.
-        understated = (ac.sag(line, self._current) / self._assumed).max() - 1
-        doubt = np.maximum(moved, understated)
-        worst = np.array([overload.max() / (line.rating or 1.0), np.abs(sag).max(), doubt])
-        passed_on = {name: parent[name] for name in (LOSS_WEIGHTS, LOWER_PRICES) if name in parent}
-        return {SAG: sag, LOSS_PRICES: loss_prices} | passed_on, position, worst
 
-    def _on_lower_edge(self, prices: Array | None) -> tuple[Array | float, ...]:
-        """Its losses count as they stand, so that no offer is paid for burning power.
+        note = {VOLTAGE_DROP: drop, LOSS_PRICES: loss_prices}
+        note |= {name: parent[name] for name in (LOSS_WEIGHTS, LOWER_PRICES) if name in parent}
+        worst = [overload.max() / (line.rating or 1.0), np.abs(drop).max(), self._error(squared)]
+        return Corrected(point, note, {WORST: np.array(worst)}), terms
 
-        Returns the price that they are spared, the credit on the flow, and the line's earning.
-        Only the baseline gives a credit: by the slope of the losses in the uncontrolled flow.
-        """
+    def _error(self, voltage: Array) -> Array:
+        """Return the share by which the losses may be wrong, now that the voltage is known."""
+        moved = np.abs(voltage / self.assumed_voltage - 1).max()
+        # Past the point of collapse the losses are understated, however still they stand.
+        understated = (self.loss.voltage_drop / self.assumed_voltage).max() - 1
+        error: Array = np.maximum(moved, understated)
+        return error
+
+    def _lower_edge(self, prices: Array | None) -> _LowerEdge:
+        """Only a baseline gives a credit: by the slope of the losses in the uncontrolled flow."""
+        site, line = self._site, self._line
+        assert site.ac
         if prices is None:
-            return 0.0, 0.0, 0.0
-        site, line = self._site, self._site.line
-        assert line and site.ac  # noqa: PT018
-        unpaid, credit = np.zeros((2, 2, 2, site.slots))
-        unpaid[P, LOW] = -prices[0]
+            return _LowerEdge()
+        edge_price, credit_price = prices
+        unpriced, credit = np.zeros((2, 2, 2, site.slots))
+        unpriced[P, LOW] = -edge_price
         if site.ac.uncontrolled is not None:
-            credit[:, LOW] = prices[1] * 2 * line.r * site.ac.uncontrolled[:2] / site.v_no_load
+            credit[:, LOW] = credit_price * 2 * line.r * site.ac.uncontrolled[:2] / site.v_no_load
         credited = (credit * self._leaving[_EDGES]).sum(axis=(0, 1))
-        return unpaid, credit, prices[0] * line.r * self._current[LOW] - credited
+        earning = edge_price * line.r * self.loss.squared_current[LOW] - credited
+        return _LowerEdge(unpriced, credit, earning)
 
     def _trim(self, voltage: Array, v_max: Array) -> Array:
-        """A concave voltage is above its chord, which suits the floor, and below its tangents."""
-        line, edges = self._site.line, voltage[_EDGES]
-        assert line
-        trim = trimming.needed(np.minimum(edges + ac.bend(voltage), edges.max(axis=0)) - v_max)
+        """Return the trim that the upper voltage limit and the rating ask for.
+
+        A concave voltage lies below its tangents. It also lies above its chord, so the lower
+        limit needs nothing more than under linear flow.
+        """
+        line, edges = self._line, voltage[_EDGES]
+        highest = np.minimum(edges + ac.concavity(voltage), edges.max(axis=0))
+        trim = trimming.needed(highest - v_max)
         if not line.rating:
             return trim
         allowed = line.rating * line.power_per_rating(voltage + self._site.v_no_load)
-        for end in (self._leaving, self._leaving - ac.rated_loss(line, self._current)):
-            # A loading is convex in the mix, but for the bend that losses put in the flow.
+        for end in (self._leaving, self._leaving - ac.rated_loss(line, self.loss.power)):
+            # A loading is convex between the edges, except that losses bend the flow's path.
             excess = np.hypot(*end) - allowed
             middle = excess[2] + np.hypot(*(end[:, 2] - end[_EDGES].mean(axis=1)))
             trim = np.maximum(trim, trimming.needed(excess[:2], middle, distance=0.5))

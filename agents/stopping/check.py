@@ -1,88 +1,66 @@
 """The stopping check: a bound from duality, which holds for any algorithm's iterate.
 
-A check looks at one iterate and passes up and down the tree twice. Its notes ride on iteration
-messages while the work goes on. The last pass names the iterate to check next, or the iteration
-after which everyone stops. docs/explanation/mathematics.md has the proof.
+**The idea.** Put a price on width in each slot, and take the algorithm's multipliers as prices on
+the feeder's limits. Each bus can then work out alone the most that its devices could earn. No band
+within the limits earns more than the sum of those, which bounds the optimum. When the iterate meets
+every limit and is near enough to that bound, the agents stop. Poor prices give a loose bound, but
+never a false one. docs/explanation/mathematics.md has the proof.
+
+**The passes.** A check looks at one iterate, of which every bus keeps a copy. It makes two reduces
+and two broadcasts over the tree:
+
+1. Up: each subtree's injection and voltage multipliers.
+2. Down: each bus's voltage, and the prices to try.
+3. Up: each subtree's best earnings, its worst breach, and the trim that would make it safe.
+4. Down: the substation's verdict, with the iteration to check next or to stop after.
+
+**The timing.** The algorithm does not wait for a check. A pass's message is a *note*, which rides
+on the next iteration message to that neighbour. So this class never blocks: `offer` gives it each
+iterate, `hear` gives it each note, and it makes whichever passes it then can.
+
+The network model adds to passes 1 and 2 through its sweep. `judge` reaches the verdict.
 """
 
 import dataclasses
 import functools
-from dataclasses import field
 from math import ceil, log2
 from typing import get_args
 
 import numpy as np
 
-from feederflex.agents.ac_line import LineTerms
 from feederflex.agents.algorithms.base import Algorithm, Iterate
 from feederflex.agents.defaults import TOLERANCE
+from feederflex.agents.objective.base import EdgeTerms, SubstationObjective
 from feederflex.agents.site import Site
-from feederflex.agents.stopping import ac_sweep, closure, evidence, judge, trimming
-from feederflex.agents.stopping.ac_sweep import LOST, RATING_PRESSURE, AcSweep
-from feederflex.agents.stopping.finding import Finding, Priced, Verdict
-from feederflex.agents.stopping.judge import CANDIDATES, AcEvidence, Evidence
-from feederflex.agents.stopping.notes import (
-    CHOOSE,
-    CONGESTION,
-    INJECTION,
-    KEEP,
-    MULTIPLIERS,
-    OPPOSED,
-    PRICES,
-    PROBE,
-    SUMS,
-    TRIM,
-    VERDICT,
-    VOLTAGE,
-    WORST,
-    unless_zero,
-)
+from feederflex.agents.stopping import closure, evidence, judge, notes, trimming
+from feederflex.agents.stopping.ac_sweep import AcSweep
+from feederflex.agents.stopping.evidence import OperatingPoint
+from feederflex.agents.stopping.finding import Finding, Verdict
+from feederflex.agents.stopping.network_sweep import Corrected, LosslessSweep
+from feederflex.agents.stopping.notes import unless_zero
+from feederflex.agents.stopping.schedule import Schedule
+from feederflex.agents.stopping.state import CheckState
 from feederflex.protocol.encodings import coarse
-from feederflex.protocol.messages import Diverged, Fields
-from feederflex.protocol.plain import record
+from feederflex.protocol.messages import Diverged, Fields, Shapes
 from feederflex.scenarios.arrays import LOW, UP, Array, P
+from feederflex.scenarios.networks.network import Branch
+
+SWEEPS: dict[str, type[LosslessSweep]] = {"linear": LosslessSweep, "ac": AcSweep}
 
 _VERDICTS: tuple[Verdict, ...] = get_args(Verdict)
-# Lock-step checks are at least this many iterations apart, which keeps their bytes under 3%.
-LOCK_STEP_SPACING = 50
-# A check costs about as much as two or three sweeps.
-FIRST_SWEEP_CHECK, SWEEP_SPACING = 10, 5
-SPACING_GROWTH = 0.05  # a long run checks less often
-UNWAITING_SPACING, MOST_UNWAITING_GROWTH = 4, 4  # for each line of depth; and as a factor
-_NEVER = 2**52
-_MARGIN_COST, _WIDEST_MARGIN = 0.2, 1e-3  # shares of the tolerance, and of the power scale
+_NEVER = 2**52  # as an iteration
+# Aiming beyond a baseline ends a run sooner. It may cost this share of the tolerance, and is never
+# more than this share of the power scale.
+_MARGIN_COST, _WIDEST_MARGIN = 0.2, 1e-3
 _WILD_SETPOINT = 1e6  # in sizes of the bus's devices
-_JOINED = dict.fromkeys((SUMS, OPPOSED), np.add)  # of all else, the most counts
 
 
-@record()
-class CheckState:
-    stored_as = "Progress"
-
-    due: int  # the iteration to check next, or the one under check
-    last: int  # the iteration after which this agent stops
-    stage: int = 0  # how many passes this bus has done its part of; 0 until the iterate is taken
-    taken: bool = False
-    iterate: tuple[Array, Array, Array | None] | None = None
-    flows: Fields = field(default_factory=dict)  # this bus's note of the first pass
-    own_sums: Fields = field(default_factory=dict)
-    heard: dict[str, Fields] = field(default_factory=dict)
-    notes: dict[str, Fields] = field(default_factory=dict)  # to send, by receiver
-    warm_starts: list[list[Array]] = field(default_factory=list)
-    verdict: Verdict = "undecided"
-    findings: list[Finding] = field(default_factory=list)  # at the substation
-    prices: Array | None = None
-    probe: Array | None = None
-    # This bus's set-points in the last two safe bands, by their iteration. While a verdict is on
-    # its way down, only the older is held by all.
-    safe: dict[int, Array] = field(default_factory=dict)
-    # Under AC flow alone.
-    ratings: Array | None = None  # the iterate's multipliers of this line's rating
-    beyond: Array | None = None  # what the children reported as lost
-    terms: LineTerms | None = None
-    # At the substation, if the utility is two-sided: its `lost`, `edge_prices` and `margin`.
-    edges: tuple[Array | float, Array | None, Array | float] = (0.0, None, 0.0)
-    priced: Priced | None = None
+def shapes(slots: int) -> Shapes:
+    """Return every field that a note may have."""
+    found = dict(notes.shapes(slots))
+    for sweep in SWEEPS.values():
+        found |= sweep.shapes(slots)
+    return found
 
 
 class StoppingCheck:
@@ -93,300 +71,297 @@ class StoppingCheck:
         start: int,
         limit: int,
         tolerance: float,
-        is_pricing: bool = False,
+        proves_prices: bool = False,
     ) -> None:
-        self._site, self._start, self._tolerance = site, start, tolerance
-        self._is_pricing = is_pricing
+        """With `proves_prices`, the algorithm's own prices must prove the gap, for `--values`."""
+        self._site, self._tolerance, self._proves_prices = site, tolerance, proves_prices
+        self._schedule = Schedule(site, method, start, limit)
+        self._sweep = SWEEPS[site.power_flow](site)
         # Any prices prove a bound. Rounding loosens it by far less than the tolerance.
         self._price_digits = max(site.digits, ceil(-log2(tolerance / 64)) if tolerance else 0)
-        self._limit = max(limit, start + 1)
         self._parent = [site.line.parent] if site.line else []
         self._children = [branch.child for branch in site.children]
-        # The iterations that a note takes from the substation to the farthest bus.
-        self._lag = 0 if method.sweeps or method.asynchronous else site.depth
-        self._spacing = SWEEP_SPACING if method.sweeps else LOCK_STEP_SPACING
-        self._widest_spacing = limit
-        if method.asynchronous:
-            self._spacing = max(FIRST_SWEEP_CHECK, UNWAITING_SPACING * site.depth)
-            self._widest_spacing = MOST_UNWAITING_GROWTH * self._spacing
-        # Where nobody waits, only the substation's count means anything. Any other bus gives the
-        # iterate that it has when a check's turn comes, and stops when it is told to.
-        self._is_on_call = method.asynchronous and site.line is not None
-        warm_starts = [
-            [projector.new_warm_start() for projector in site.devices.projectors]
-            for _ in range(evidence.ROWS)
-        ]
-        first = min(start + (FIRST_SWEEP_CHECK if method.sweeps else self._spacing), self._limit)
-        if site.ac:  # until its first check, an algorithm knows nothing of losses
-            first = min(first, start + self._spacing // 3 + 1)
+        # If the algorithm is asynchronous, only the substation's count means anything. Any other
+        # bus gives the iterate that it has when its turn comes, and stops when it is told to.
+        self._follows_notes = method.asynchronous and site.line is not None
         self.state = CheckState(
-            first, _NEVER if self._is_on_call else self._limit, warm_starts=warm_starts
+            due=self._schedule.first,
+            last=_NEVER if self._follows_notes else self._schedule.limit,
+            warm_starts=[
+                [projector.new_warm_start() for projector in site.devices.projectors]
+                for _ in range(evidence.ROWS)
+            ],
         )
         self.iteration = start  # the one under way
-        self._latest: Iterate | None = None
-        self._ratings: Array | None = None
         self._finished = start
-        self.voltage: Array | None = None  # squared, at the last check; for onlookers
+        self._latest: Iterate | None = None
+        self._latest_ratings: Array | None = None
+        self.voltage: Array | None = None  # squared, at the last check; for the live page
 
     @property
     def awaited(self) -> list[str]:
-        """Whose notes the next pass needs."""
-        senders = self._children if self.state.stage % 2 == 0 else self._parent
-        return [name for name in senders if name not in self.state.heard]
+        """The neighbours whose notes the next pass still needs."""
+        return [name for name in self._senders if name not in self.state.heard]
 
     def restore(self, state: CheckState) -> None:
-        # An earlier release tried fewer prices.
-        state.warm_starts += self.state.warm_starts[len(state.warm_starts) :]
         self.state = state
-        self._tell_utility(state.edges)
-        if self._site.utility and state.findings:
-            self._site.utility.close(state.findings[-1].closed)
-
-    def forget_bounds(self) -> None:
-        """The next check then proves its own."""
-        findings = self.state.findings
-        if findings and findings[-1].verdict == "undecided":
-            findings[-1] = dataclasses.replace(findings[-1], bound=np.inf, even_width_bound=np.inf)
+        if objective := self._site.utility:
+            objective.edge_terms = EdgeTerms(*state.edges)
+            if state.findings:
+                objective.close(state.findings[-1].closed)
 
     def offer(self, iteration: int, iterate: Iterate, ratings: Array | None = None) -> None:
-        self._finished, self._latest, self._ratings = iteration, iterate, ratings
-        if (iteration >= self.state.due or self._is_on_call) and not self.state.taken:
+        """Take the iterate that has just been computed, with its line's rating multipliers."""
+        self._finished, self._latest, self._latest_ratings = iteration, iterate, ratings
+        if (iteration >= self.state.due or self._follows_notes) and not self.state.taken:
             self._advance()
+        self.tell_algorithm()
 
     def hear(self, sender: str, note: Fields) -> None:
         self.state.heard[sender] = note
         self._advance()
 
+    def tell_algorithm(self) -> None:
+        """Let the site show what the last check found of the flow. Call it between iterations."""
+        self._sweep.tell_algorithm(self.state)
+
     def _advance(self) -> None:
+        """Make every pass for which the iterate and the notes are there."""
         state = self.state
-        passes = (self._sum_flows, self._set_prices, self._sum_earnings, self._decide)
+        passes = (self._sum_flows, self._set_prices, self._sum_evidence, self._decide)
         while state.verdict == "undecided":
-            if not state.taken:
-                is_early = bool(self.awaited) if self._is_on_call else self._finished < state.due
-                if self._latest is None or is_early:
-                    return
-                setpoints, multipliers, guess = self._latest
-                guess = None if guess is None else guess.copy()
-                state.iterate = (self._allowed(setpoints), np.array(multipliers, float), guess)
-                state.taken, state.ratings = True, self._ratings
-            if self.awaited:
+            if not (state.taken or self._take_iterate()) or self.awaited:
                 return
-            senders = self._children if state.stage % 2 == 0 else self._parent
-            passes[state.stage]([state.heard.pop(name) for name in senders])
+            passes[state.stage]([state.heard.pop(name) for name in self._senders])
             state.stage = (state.stage + 1) % len(passes)
 
-    def _allowed(self, setpoints: Array) -> Array:
-        """An algorithm may meet the devices' limits only in the end. A result must meet them."""
-        allowed = np.array(setpoints, float)
-        if not np.abs(allowed).max(initial=0) <= _WILD_SETPOINT * self._site.devices.sizes.sum():
+    def _take_iterate(self) -> bool:
+        """Keep a copy of the latest iterate, if it is the one to check. Return whether it is."""
+        state = self.state
+        is_early = bool(self.awaited) if self._follows_notes else self._finished < state.due
+        if self._latest is None or is_early:
+            return False
+        setpoints, multipliers, prices = self._latest
+        prices = None if prices is None else prices.copy()
+        state.iterate = (self._within_devices(setpoints), np.array(multipliers, float), prices)
+        state.taken, state.ratings = True, self._latest_ratings
+        return True
+
+    def _within_devices(self, setpoints: Array) -> Array:
+        """Project onto the devices' limits, which an algorithm need meet only in the end."""
+        devices, allowed = self._site.devices, np.array(setpoints, float)
+        if not np.abs(allowed).max(initial=0) <= _WILD_SETPOINT * devices.sizes.sum():
             raise Diverged("setpoints")
-        for own, projector in zip(allowed, self._site.devices.projectors, strict=True):
+        for own, projector in zip(allowed, devices.projectors, strict=True):
             own[...] = projector.project(own, projector.new_warm_start())
         return allowed
 
     def _sum_flows(self, children: list[Fields]) -> None:
-        """Pass 1, up: the subtree's injection, and its voltage multipliers."""
-        setpoints, multipliers, _ = self._iterate
-        injection = setpoints.sum(axis=0) + self._site.fixed
-        for branch, note in zip(self._site.children, children, strict=True):
-            injection = injection + note[INJECTION]
-            multipliers = multipliers + branch.gain * note.get(MULTIPLIERS, 0.0)
-        self.state.flows = {INJECTION: injection} | unless_zero(MULTIPLIERS, multipliers)
-        if self._site.ac:
-            self.state.beyond = sum((n[LOST] for n in children), np.zeros((2, 3, self._site.slots)))
-            sweep, ratings = self._ac_sweep(), self.state.ratings
-            of_ratings = 0 * multipliers if ratings is None else sweep.rating_pressure(ratings)
-            for branch, note in zip(self._site.children, children, strict=True):
-                of_ratings = of_ratings + branch.gain * note.get(RATING_PRESSURE, 0.0)
-            self.state.flows |= {LOST: sweep.lost} | unless_zero(RATING_PRESSURE, of_ratings)
-        self._send(self._parent, self.state.flows)
+        """Pass 1, up."""
+        site, state, iterate = self._site, self.state, self._iterate
+        injection = iterate.setpoints.sum(axis=0) + site.fixed
+        for note in children:
+            injection = injection + note[notes.INJECTION]
+        multipliers = notes.add_through_taps(
+            iterate.voltage_multipliers, notes.MULTIPLIERS, site.children, children
+        )
+        state.flows = {notes.INJECTION: injection} | unless_zero(notes.MULTIPLIERS, multipliers)
+        state.flows |= self._sweep.report_up(state, children)
+        self._send(self._parent, state.flows)
 
     def _set_prices(self, parent: list[Fields]) -> None:
-        """Pass 2, down: true voltages, and prices. Then this bus's own share of pass 3."""
+        """Pass 2, down. This bus then works out its own share of pass 3."""
         site, state = self._site, self.state
-        injection, none = state.flows[INJECTION], np.zeros((2, 2, site.slots))
-        pressure = state.flows.get(MULTIPLIERS, none[P]) + state.flows.get(RATING_PRESSURE, 0.0)
-        checks = len(state.findings)
-        if line := site.line:
+        if site.line:
             (heard,) = parent
-            voltage, prices = (
-                line.far_voltage(heard[VOLTAGE], injection),
-                heard[PRICES][:CANDIDATES],
-            )
-            probe, above = heard.get(PROBE), heard.get(CONGESTION, none)
-            congestion = above - np.multiply.outer(line.slopes, pressure)
+            prices, probe = heard[notes.PRICES][: judge.CANDIDATES], heard.get(notes.PROBE)
+            lossless, corrected = self._cross_line(site.line, heard)
         else:
-            assert site.utility
-            voltage, congestion, guess = none[P], none, self._iterate[2]
-            if site.utility.is_two_sided:
-                guess, congestion = self._price_edges(guess, 0 if self._is_pricing else checks)
-            prices = state.prices = coarse(
-                judge.candidate_prices(site.utility, self._width, guess), self._price_digits
+            lossless, corrected = self._choose_prices()
+            assert state.prices is not None
+            prices, probe = state.prices, state.probe
+        point = corrected.point
+        note = {notes.VOLTAGE: lossless.voltage, notes.PRICES: prices}
+        if probe is not None:
+            note[notes.PROBE] = probe
+        note |= corrected.note | unless_zero(notes.CONGESTION, point.congestion)
+        self._send(self._children, note)
+
+        self.voltage = point.voltage + site.v_no_load
+        own = evidence.of_bus(site, point, self._iterate, prices, probe, state.warm_starts)
+        state.own_sums = corrected.evidence | own
+        if self._proves_prices:
+            per_price = site.utility.result_per_price(self._offered) if site.utility else 0.0
+            multipliers = self._iterate.voltage_multipliers
+            state.priced = evidence.priced(point, prices[-1], multipliers, per_price)
+
+    def _cross_line(self, line: Branch, parent: Fields) -> tuple[OperatingPoint, Corrected]:
+        """Return this bus's lossless operating point, and the network model's correction."""
+        site, state = self._site, self.state
+        multipliers = state.flows.get(notes.MULTIPLIERS, np.zeros((2, site.slots)))
+        multipliers = multipliers + self._sweep.added_multipliers(state)
+        above = parent.get(notes.CONGESTION, 0.0)
+        point = OperatingPoint(
+            voltage=line.far_voltage(parent[notes.VOLTAGE], state.flows[notes.INJECTION]),
+            v_min=site.v_min,
+            v_max=site.v_max,
+            fixed=site.fixed,
+            congestion=above - np.multiply.outer(line.slopes, multipliers),
+        )
+        return point, self._sweep.across_line(state, point, parent, multipliers)
+
+    def _choose_prices(self) -> tuple[OperatingPoint, Corrected]:
+        """At the substation, enter the prices to try in the state. Returns as `_cross_line`."""
+        site, state, objective = self._site, self.state, self._objective
+        checks, guess = len(state.findings), self._iterate.width_prices
+        congestion = np.zeros((2, 2, site.slots))
+        if guess is not None or objective.is_two_sided:
+            by_edge = congestion[P] + (0.0 if guess is None else guess)
+            guess, edge_prices = objective.split_prices(
+                by_edge, 0 if self._proves_prices else checks
             )
-            probe = state.probe = closure.probe(site.utility, self._width, guess, checks)
-        note = {VOLTAGE: voltage, PRICES: prices} | ({} if probe is None else {PROBE: probe})
-        at, own = evidence.Position(voltage, site.v_min, site.v_max, site.fixed, congestion), {}
-        if site.ac:
-            sweep, ratings = self._ac_sweep(), none if state.ratings is None else state.ratings
-            more, at, own[ac_sweep.WORST] = (
-                sweep.across_line(at, heard, state.flows, pressure, ratings, above)
-                if line
-                else sweep.at_substation(at, self._offered, checks)
-            )
-            note, state.terms = note | more, sweep.terms
-        self.voltage = at.voltage + site.v_no_load
-        self._send(self._children, note | unless_zero(CONGESTION, at.congestion))
-        state.own_sums = own | self._own_evidence(at, prices, probe)
-        if self._is_pricing:
-            gain = site.utility.gain(self._offered) if site.utility else 0.0
-            state.priced = evidence.priced(at, prices[-1], self._iterate[1], gain)
+            congestion[P] = 0.0 if edge_prices is None else edge_prices
+            if objective.is_two_sided:
+                self._renew_edge_terms(edge_prices, congestion[P])
+        candidates = judge.candidate_prices(objective, self._width, guess)
+        state.prices = coarse(candidates, self._price_digits)
+        state.probe = closure.probe(objective, self._width, guess, checks)
+        voltage = np.zeros((2, site.slots))
+        point = OperatingPoint(voltage, site.v_min, site.v_max, site.fixed, congestion)
+        return point, self._sweep.at_substation(state, point, self._offered)
 
-    def _price_edges(self, guess: Array | None, turn: int) -> tuple[Array, Array]:
-        """The guess at the width's price. The rest goes down the tree as congestion."""
-        utility, congestion = self._site.utility, np.zeros((2, 2, self._site.slots))
-        assert utility
-        lost = self.state.flows[LOST][P, :2] if self._site.ac else 0.0
-        guess, prices = utility.split(congestion[P] if guess is None else guess, turn)
-        congestion[P] = 0.0 if prices is None else prices
-        self._tell_utility((lost, prices, 0.0))
-        # Aiming inside ends a run sooner, and may cost a share of the tolerance.
-        affordable = _MARGIN_COST * (self._tolerance or TOLERANCE) * utility.worth(self._offered)
-        priced = congestion[P].size * np.abs(congestion[P])
-        least = affordable / (_WIDEST_MARGIN * utility.scale) or 1.0
-        self._tell_utility((lost, prices, affordable / np.maximum(priced, least)))
-        return guess, congestion
+    def _renew_edge_terms(self, prices: Array | None, congestion: Array) -> None:
+        objective = self._objective
+        tolerance = self._tolerance or TOLERANCE
+        affordable = _MARGIN_COST * tolerance * objective.elasticity(self._offered)
+        cost_per_margin = congestion.size * np.abs(congestion)
+        least_cost = affordable / (_WIDEST_MARGIN * objective.scale) or 1.0
+        margin = affordable / np.maximum(cost_per_margin, least_cost)
+        self.state.edges = (self._sweep.losses(self.state), prices, margin)
+        objective.edge_terms = EdgeTerms(*self.state.edges)
 
-    def _tell_utility(self, edges: tuple[Array | float, Array | None, Array | float]) -> None:
-        self.state.edges = edges
-        if utility := self._site.utility:
-            utility.lost, utility.edge_prices, utility.margin = edges
-
-    def _own_evidence(self, at: evidence.Position, prices: Array, probe: Array | None) -> Fields:
-        site, iterate = self._site, self._iterate[:2]
-        earnings = evidence.earnings(site, at, iterate, prices, probe, self.state.warm_starts)
-        weighted, worst = evidence.breaches(site, at, iterate[1])
-        own = {SUMS: np.concatenate([earnings[: evidence.OPPOSED_ROW], weighted]), WORST: worst}
-        if len(earnings) > evidence.OPPOSED_ROW:
-            own[OPPOSED] = np.array(earnings[evidence.OPPOSED_ROW])
-        return own | unless_zero(TRIM, evidence.trim(at))
-
-    def _ac_sweep(self) -> AcSweep:
-        assert self.state.beyond is not None
-        return AcSweep(self._site, self.state.flows[INJECTION], self.state.beyond, self.state.terms)
-
-    def _sum_earnings(self, children: list[Fields]) -> None:
-        """Pass 3, up: the most that the subtree could earn, its worst breach, and its trim."""
+    def _sum_evidence(self, children: list[Fields]) -> None:
+        """Pass 3, up."""
         own = self.state.own_sums
         trim = functools.reduce(np.maximum, map(self._trim_in, [own, *children]))
-        own = {name: values for name, values in own.items() if name != TRIM}
-        for note in children:
-            own = {
-                # Not a scalar, which a checkpoint would give back as a plain float.
-                name: np.asarray(_JOINED.get(name, np.maximum)(values, note[name]))
-                for name, values in own.items()
-                if name in note
-            }
-        own |= unless_zero(TRIM, trim)
-        self.state.own_sums = own
-        self._send(self._parent, own)
+        own = {name: values for name, values in own.items() if name != notes.TRIM}
+        subtree = functools.reduce(notes.join_evidence, children, own)
+        self.state.own_sums = subtree | unless_zero(notes.TRIM, trim)
+        self._send(self._parent, self.state.own_sums)
 
     def _decide(self, parent: list[Fields]) -> None:
-        """Pass 4, down: the verdict, with the iteration to check next or to stop after."""
-        state = self.state
-        note = parent[0] if parent else self._verdict()
+        """Pass 4, down."""
+        state, iterate = self.state, self._iterate
+        note = parent[0] if parent else self._verdict_note(self._judge())
         self._send(self._children, note)
-        setpoints = self._iterate[0]
-        if KEEP in note:
-            cut = trimming.trimmed(setpoints, note[TRIM]) if TRIM in note else setpoints
-            state.safe = dict([*state.safe.items(), (state.due, cut)][-2:])
-        if CHOOSE in note:
-            state.iterate = (state.safe[max(state.safe)], *self._iterate[1:])
-        order = note[VERDICT]
-        state.verdict = _VERDICTS[int(order[0])]
+        if notes.KEEP in note:
+            safe = iterate.setpoints
+            if notes.TRIM in note:
+                safe = trimming.trimmed(safe, note[notes.TRIM])
+            state.safe = dict([*state.safe.items(), (state.due, safe)][-2:])
+        if notes.CHOOSE in note:
+            chosen = state.safe[max(state.safe)]
+            state.iterate = (chosen, iterate.voltage_multipliers, iterate.width_prices)
+        verdict, iteration = note[notes.VERDICT]
+        state.verdict = _VERDICTS[int(verdict)]
         if state.verdict == "undecided":
-            state.due, state.taken = int(order[1]), False
+            state.due, state.taken = int(iteration), False
         else:
-            state.last = self._finished if self._is_on_call else int(order[1])
+            state.last = self._finished if self._follows_notes else int(iteration)
 
-    def _verdict(self) -> Fields:
-        site, state = self._site, self.state
-        assert site.utility
+    def _judge(self) -> Finding:
+        """At the substation, find and record what this check shows."""
+        site, state, sums = self._site, self.state, self.state.own_sums
         assert state.prices is not None
-        *earnings, without_width, multipliers, bought = state.own_sums[SUMS].tolist()
-        breach_pu, crossed_pu = state.own_sums[WORST].tolist()
-        found = Evidence(
-            np.array(earnings),
-            without_width,
-            multipliers,
-            bought,
-            breach_pu,
-            crossed_pu,
-            state.probe,
-            AcEvidence(*state.own_sums[ac_sweep.WORST].tolist()) if site.ac else None,
-            self._trim_in(state.own_sums),
-            float(state.own_sums.get(OPPOSED, np.inf)),
-            multipliers * site.voltage_scale / site.slots,
-            self._metered,
+        *earnings, probe_earning, multipliers, bought = sums[notes.SUMS].tolist()
+        breach_pu, crossed_pu = sums[notes.WORST].tolist()
+        found = judge.Evidence(
+            earnings=np.array(earnings),
+            probe_earning=probe_earning,
+            multipliers=multipliers,
+            bought=bought,
+            breach_pu=breach_pu,
+            crossed_pu=crossed_pu,
+            metered=self._metered,
+            probe=state.probe,
+            flow=self._sweep.evidence(sums),
+            trim=self._trim_in(sums),
+            opposed_earning=float(sums.get(notes.OPPOSED, np.inf)),
+            congestion=multipliers * site.voltage_scale / site.slots,
         )
         finding = judge.judge(
-            site.utility,
+            self._objective,
             state.due,
             self._width,
             state.prices,
             found,
             state.findings,
             self._tolerance,
-            self._is_pricing,
+            self._proves_prices,
         )
-        if state.due >= self._limit and finding.verdict == "undecided":
+        is_last = state.due >= self._schedule.limit
+        if is_last and finding.verdict == "undecided":
             finding = dataclasses.replace(finding, verdict="not-converged")
-        elif state.due < self._limit and self._tolerance == 0:
+        elif not is_last and self._tolerance == 0:  # which asks for exactly so many iterations
             finding = dataclasses.replace(finding, verdict="undecided")
         state.findings.append(finding)
-        site.utility.close(finding.closed)
+        self._objective.close(finding.closed)
+        return finding
 
-        named = self.iteration + self._lag
+    def _verdict_note(self, finding: Finding) -> Fields:
         if finding.verdict == "undecided":
-            grown = min(int(SPACING_GROWTH * (state.due - self._start)), self._widest_spacing)
-            named = max(named, state.due + max(self._spacing, grown))
-        note = {
-            VERDICT: np.array([_VERDICTS.index(finding.verdict), min(named, self._limit)], float)
-        }
-        if finding.safe and finding.safe.iteration == state.due:
-            note |= {KEEP: np.ones(())} | unless_zero(TRIM, self._trim_in(state.own_sums))
-        return note | ({CHOOSE: np.ones(())} if finding.chose_safe else {})
+            iteration = self._schedule.next_check(finding.iteration, self.iteration)
+        else:
+            iteration = self._schedule.soonest(self.iteration)
+        note = {notes.VERDICT: np.array([_VERDICTS.index(finding.verdict), iteration], float)}
+        if finding.safe and finding.safe.iteration == finding.iteration:
+            note[notes.KEEP] = np.ones(())
+            note |= unless_zero(notes.TRIM, self._trim_in(self.state.own_sums))
+        if finding.chose_safe:
+            note[notes.CHOOSE] = np.ones(())
+        return note
 
     def _trim_in(self, note: Fields) -> Array:
-        """An earlier release's note has no trim for its breach, and so allows no safe band."""
-        is_unknown = note[WORST][0] > trimming.ROUNDING
-        return note[TRIM] if TRIM in note else np.full((2, self._site.slots), float(is_unknown))
+        """Return a note's trim. One that reports a breach without any allows no safe band."""
+        if notes.TRIM in note:
+            return note[notes.TRIM]
+        is_breached = note[notes.WORST][0] > trimming.ROUNDING
+        return np.full((2, self._site.slots), float(is_breached))
 
     def _send(self, receivers: list[str], note: Fields) -> None:
         for receiver in receivers:
             self.state.notes[receiver] = note
 
     @property
-    def _iterate(self) -> tuple[Array, Array, Array | None]:
+    def _senders(self) -> list[str]:
+        """The neighbours that the next pass hears from."""
+        return self._children if self.state.stage % 2 == 0 else self._parent
+
+    @property
+    def _iterate(self) -> Iterate:
         assert self.state.iterate
-        return self.state.iterate
+        return Iterate(*self.state.iterate)
+
+    # The rest is for the substation alone.
 
     @property
-    def _metered(self) -> Array | None:
-        """The edges, if the utility needs them."""
-        utility = self._site.utility
-        return (
-            self.state.flows[INJECTION][P] - utility.lost
-            if utility and utility.is_two_sided
-            else None
-        )
-
-    @property
-    def _offered(self) -> Array:
+    def _objective(self) -> SubstationObjective:
         assert self._site.utility
-        return self._site.utility.offered(self._width, self._metered)
+        return self._site.utility
 
     @property
     def _width(self) -> Array:
-        active: Array = self.state.flows[INJECTION][P]
+        """The devices' width, by slot."""
+        active = self.state.flows[notes.INJECTION][P]
         width: Array = active[UP] - active[LOW]
         return width
+
+    @property
+    def _metered(self) -> Array:
+        """The band's edges at the meter."""
+        edges: Array = self.state.flows[notes.INJECTION][P] - self._sweep.losses(self.state)
+        return edges
+
+    @property
+    def _offered(self) -> Array:
+        return self._objective.offered(self._width, self._metered)

@@ -1,110 +1,145 @@
-"""One bus's share of the evidence: the most that it could earn at some prices, and its breaches."""
+"""One bus's share of the evidence: the most that it could earn at some prices, and its breaches.
+
+Its note of pass 3 has these fields:
+
+- SUMS: its best earning at each candidate price and at the probe; then Σ|m| and Σ|m|·breach over
+  its multipliers m. The last is what the iterate's breaches have bought.
+- WORST: its largest breach of a voltage limit, and the most by which its limits cross, in pu.
+- OPPOSED: its best earning with opposed multipliers, where those can help.
+- TRIM: the share of the width to give up, so that its limits hold.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
+from feederflex.agents.algorithms.base import Iterate
 from feederflex.agents.site import Site
-from feederflex.agents.stopping import closure, trimming
+from feederflex.agents.stopping import closure, notes, trimming
 from feederflex.agents.stopping.finding import Priced
-from feederflex.agents.stopping.judge import CANDIDATES, OPPOSED_PRICE
+from feederflex.agents.stopping.judge import CANDIDATES, OPPOSED_CANDIDATE
+from feederflex.protocol.messages import Fields
 from feederflex.scenarios.arrays import SIDES, Array, P
 
-PROBE_ROW, OPPOSED_ROW, ROWS = range(CANDIDATES, CANDIDATES + 3)  # of `earnings`
+# A bus tries several sets of prices at once, as rows: the candidates, and then these two.
+PROBE_ROW, OPPOSED_ROW = CANDIDATES, CANDIDATES + 1
+ROWS = CANDIDATES + 2
 
 
 @dataclass(frozen=True, eq=False)
-class Position:
+class OperatingPoint:
     """Where the iterate leaves a bus, once pass 2 has reached it."""
 
     voltage: Array
     v_min: Array
     v_max: Array
-    fixed: Array
-    congestion: Array  # what the limits add to the prices of active and reactive power
-    # Under AC flow alone: what the charge on losses adds to those, and the line's own earnings.
-    loss_prices: Array | float = 0.0
-    loss_earning: float = 0.0
-    line_earnings: Array | float = 0.0  # by slot
+    fixed: Array  # what its uncontrolled devices inject
+    congestion: Array  # what the feeder's limits add to the prices of active and reactive power
+
+    # The rest is zero under linear flow.
+    loss_prices: Array | float = 0.0  # what the charge on losses adds to those prices
+    loss_earning: float = 0.0  # the constant that goes with that charge's tangent
+    line_earnings: Array | float = 0.0  # by slot, likewise for the line's share in the limits
     rating_weights: Array | float = 0.0  # the sizes of the rating's multipliers
     overload: Array | float = 0.0
-    trim: Array | float = 0.0  # what the rating and the bend in the voltage ask for
+    trim: Array | float = 0.0  # what the rating, and the voltage between the edges, ask for
 
 
-def earnings(
+def of_bus(
     site: Site,
-    at: Position,
-    iterate: tuple[Array, Array],
+    point: OperatingPoint,
+    iterate: Iterate,
+    prices: Array,
+    probe: Array | None,
+    warm_starts: list[list[Array]],
+) -> Fields:
+    """Return a bus's own note of pass 3."""
+    earnings = _best_earnings(site, point, iterate, prices, probe, warm_starts)
+    weighted, worst = _breaches(site, point, iterate.voltage_multipliers)
+    note = {notes.SUMS: np.concatenate([earnings[:OPPOSED_ROW], weighted]), notes.WORST: worst}
+    if len(earnings) > OPPOSED_ROW:
+        note[notes.OPPOSED] = np.array(earnings[OPPOSED_ROW])
+    return note | notes.unless_zero(notes.TRIM, _trim(point))
+
+
+def priced(point: OperatingPoint, width_prices: Array, multipliers: Array, gain: float) -> Priced:
+    """Return a bus's prices for `--values`."""
+    injected = point.congestion + point.loss_prices
+    injected[P] += SIDES * width_prices
+    lower, upper = multipliers.clip(max=0).sum(), multipliers.clip(0).sum()
+    return Priced(injected, np.array([lower, upper, np.sum(point.rating_weights)]), gain)
+
+
+def _best_earnings(
+    site: Site,
+    point: OperatingPoint,
+    iterate: Iterate,
     prices: Array,
     probe: Array | None,
     warm_starts: list[list[Array]],
 ) -> Array:
-    """V at each candidate for λ, at the probe, and with opposed multipliers if those can help.
+    """Return the most that the bus could earn, for each row. A missing candidate earns 0."""
+    multipliers = iterate.voltage_multipliers
+    rows = ROWS if site.devices.order_reactive and not site.ac else OPPOSED_ROW
+    power_prices = np.zeros((rows, 2, 2, site.slots))
+    voltage_prices = np.zeros((rows, 2, site.slots))
+    earnings, rounds = np.zeros(rows), [1] * rows
 
-    No probe is λ = 0. Neither is charged for losses. A candidate that is missing earns 0.
-    """
-    setpoints, multipliers = iterate
-    rows = OPPOSED_ROW + (site.devices.order_reactive and not site.ac)
-    here, limits = np.zeros((rows, 2, 2, site.slots)), np.zeros((rows, 2, site.slots))
-    given, rounds, found = np.s_[: len(prices)], [1] * rows, np.zeros(rows)
-    here[given], limits[given] = at.congestion + at.loss_prices, multipliers
-    here[given, P] += SIDES * prices[:, None]
-    found[given] = np.sum(at.line_earnings) + at.loss_earning
+    candidates = slice(len(prices))
+    power_prices[candidates] = point.congestion + point.loss_prices
+    power_prices[candidates, P] += SIDES * prices[:, None]
+    voltage_prices[candidates] = multipliers
+    earnings[candidates] = np.sum(point.line_earnings) + point.loss_earning
 
+    # With no probe, this row puts no price on width. It is never charged for losses.
     asked = True if probe is None else probe != closure.LEFT_OUT
-    here[PROBE_ROW], limits[PROBE_ROW] = at.congestion * asked, multipliers * asked
-    found[PROBE_ROW] = np.sum(at.line_earnings * asked)
+    power_prices[PROBE_ROW] = point.congestion * asked
+    voltage_prices[PROBE_ROW] = multipliers * asked
+    earnings[PROBE_ROW] = np.sum(point.line_earnings * asked)
     if probe is not None:
-        here[PROBE_ROW, P] += SIDES * probe * asked
+        power_prices[PROBE_ROW, P] += SIDES * probe * asked
         rounds[PROBE_ROW] = closure.ROUNDS
-    if rows > OPPOSED_ROW:
-        here[OPPOSED_ROW], limits[OPPOSED_ROW] = _opposed(at.congestion), _opposed(multipliers)
-        here[OPPOSED_ROW, P] += SIDES * prices[OPPOSED_PRICE]
 
-    found += (limits * np.where(limits > 0, at.v_max, at.v_min)).sum(axis=(1, 2))
-    found += (here * at.fixed).sum(axis=(1, 2, 3))
-    for projector, near, *starts in zip(
-        site.devices.projectors, setpoints, *warm_starts, strict=True
-    ):
-        found += projector.best_earnings(here, near, starts, rounds)
-    return found
+    if rows > OPPOSED_ROW:
+        power_prices[OPPOSED_ROW] = _opposed(point.congestion)
+        power_prices[OPPOSED_ROW, P] += SIDES * prices[OPPOSED_CANDIDATE]
+        voltage_prices[OPPOSED_ROW] = _opposed(multipliers)
+
+    limits = np.where(voltage_prices > 0, point.v_max, point.v_min)
+    earnings += (voltage_prices * limits).sum(axis=(1, 2))
+    earnings += (power_prices * point.fixed).sum(axis=(1, 2, 3))
+    for device, projector in enumerate(site.devices.projectors):
+        starts = [row[device] for row in warm_starts]
+        earnings += projector.best_earnings(power_prices, iterate.setpoints[device], starts, rounds)
+    return earnings
 
 
 def _opposed(values: Array) -> Array:
-    """Without the part that both trajectories share, which prices the band's place, not its width.
+    """Remove the part that both trajectories share. It prices the band's place, not its width.
 
     Where vars can move the band as a whole, that part ends at zero. Until then, every inverter
-    earns from it with its whole rating.
+    earns from it with its whole rating, which keeps the bound loose.
     """
     opposed: Array = (values - values[..., ::-1, :]) / 2
     return opposed
 
 
-def breaches(site: Site, at: Position, multipliers: Array) -> tuple[Array, Array]:
-    """Two sums, Σ|m| and Σ|m|·breach, and two worst cases in pu.
-
-    Those are the largest breach, and the most by which the lower limit exceeds the upper.
-    """
-    squared = np.empty((4, 2, site.slots))
-    squared[0], squared[2], squared[3] = at.voltage, at.v_min, at.v_max
-    squared[1] = np.minimum(np.maximum(at.voltage, at.v_min), at.v_max)
+def _breaches(site: Site, point: OperatingPoint, multipliers: Array) -> tuple[Array, Array]:
+    """Return the last two numbers of SUMS, and WORST."""
+    nearest = np.minimum(np.maximum(point.voltage, point.v_min), point.v_max)
     weights = np.abs(multipliers)
-    bought = np.vdot(weights, np.abs(squared[0] - squared[1]))
-    sums = np.array([weights.sum(), bought])
-    if site.ac:
-        sums += np.sum(at.rating_weights), np.sum(at.rating_weights * at.overload)
-    voltage, allowed, v_min, v_max = np.sqrt(np.maximum(squared + site.v_no_load, 0.0))
-    return sums, np.array([np.abs(voltage - allowed).max(), (v_min - v_max).max()])
+    bought = float(np.vdot(weights, np.abs(point.voltage - nearest)))
+    total_weight = weights.sum() + np.sum(point.rating_weights)
+    bought += float(np.sum(point.rating_weights * point.overload))
+
+    squared = np.array([point.voltage, nearest, point.v_min, point.v_max]) + site.v_no_load
+    voltage_pu, nearest_pu, v_min_pu, v_max_pu = np.sqrt(np.maximum(squared, 0.0))
+    worst = np.abs(voltage_pu - nearest_pu).max(), (v_min_pu - v_max_pu).max()
+    return np.array([total_weight, bought]), np.array(worst)
 
 
-def priced(at: Position, width_prices: Array, multipliers: Array, gain: float) -> Priced:
-    injected = at.congestion + at.loss_prices
-    injected[P] += SIDES * width_prices
-    limits = multipliers.clip(max=0).sum(), multipliers.clip(0).sum(), np.sum(at.rating_weights)
-    return Priced(injected, np.array(limits), gain)
-
-
-def trim(at: Position) -> Array:
-    above, below = trimming.needed(at.voltage - at.v_max), trimming.needed(at.v_min - at.voltage)
-    most: Array = np.maximum(np.maximum(above, below), at.trim)
+def _trim(point: OperatingPoint) -> Array:
+    above = trimming.needed(point.voltage - point.v_max)
+    below = trimming.needed(point.v_min - point.voltage)
+    most: Array = np.maximum(np.maximum(above, below), point.trim)
     return most

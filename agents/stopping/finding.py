@@ -12,10 +12,7 @@ Verdict = Literal["undecided", "converged", "infeasible", "not-converged"]
 VOLTAGE_ACCURACY_PU = 1e-4
 BASELINE_ACCURACY = 1e-5  # MW
 RATING_ACCURACY = 1e-3  # as a share of a line's rating
-# The quadratic utility is flat near its optimum, so its gap must be smaller by this share for the
-# widths to be about as accurate.
-QUADRATIC_GAP_SHARE = 0.05
-_ADRIFT_CHECKS = 40  # AC voltages that are restless for so long never settle: the feeder collapses
+_MOST_UNSETTLED_CHECKS = 40  # voltages that move for so long never settle: the feeder collapses
 _ROUNDING = 1e-6  # of a bound
 
 
@@ -35,7 +32,7 @@ class Priced:
 
     injected: Array  # [P or Q, UP or LOW, slot]
     limits: Array  # of its squared v_min and v_max, and of its line's rating
-    gain: float  # at the substation: the objective for a unit of these
+    gain: float  # at the substation: the width or revenue for a unit of these
 
 
 @record(frozen=True)
@@ -55,17 +52,20 @@ class Finding:
     closed: list[int] = field(default_factory=list)
     price: float = 0.0  # the algorithm's highest for width, in units of the power scale
     diverging: bool = False
-    unmet: bool = False  # its own model has no band
-    restless: int = 0  # for how many checks on end the AC voltages have moved far
+    has_no_band: bool = False  # in this check's own model
+    unsettled_checks: int = 0  # for how many in a row the voltages have moved far
     safe: SafeBand | None = None
     chose_safe: bool = False  # the verdict is on that band, and so are the widths and `breach_pu`
     even_width: float = 0.0
 
     @property
-    def adrift(self) -> bool:
-        return self.restless >= _ADRIFT_CHECKS
+    def never_settles(self) -> bool:
+        return self.unsettled_checks >= _MOST_UNSETTLED_CHECKS
 
 
-def allowed_excess(breach_pu: float, tolerance: float, is_ac: bool = False) -> float:
-    """The share by which a width may pass its bound, which holds only without a breach."""
-    return max(tolerance, TOLERANCE) if breach_pu >= 1e-9 or is_ac else _ROUNDING
+def allowed_excess(breach_pu: float, tolerance: float, is_local: bool = False) -> float:
+    """Return the share by which a width may pass its bound.
+
+    A bound holds exactly only for a band with no breach, and in a model that is not local.
+    """
+    return max(tolerance, TOLERANCE) if breach_pu >= 1e-9 or is_local else _ROUNDING

@@ -1,218 +1,276 @@
-"""The substation's part of the stopping check: which prices to try, and what they prove."""
+"""The substation's part of the stopping check: which prices to try, and what they prove.
+
+`judge` takes the whole tree's evidence, and reaches one of these verdicts:
+
+- `infeasible`, if the buses cannot earn even zero with no price on width. Any band within the
+  limits would earn at least that.
+- `converged`, if the iterate is near enough to the bound and meets the limits. Or if the best safe
+  band is near enough, which is an iterate trimmed until it meets them exactly.
+- `not-converged`, if the prices diverge or the flow never settles.
+- `undecided` otherwise.
+
+Under linear flow, a bound holds for good, so the lowest so far counts. With losses, each check has
+a convex model of its own, and only its own bound counts.
+"""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from math import inf
 from typing import NamedTuple
 
 import numpy as np
 
 from feederflex.agents.defaults import TOLERANCE
+from feederflex.agents.objective.base import SubstationObjective
 from feederflex.agents.stopping import trimming
 from feederflex.agents.stopping.closure import LEFT_OUT, proved_closed
 from feederflex.agents.stopping.finding import (
     BASELINE_ACCURACY,
-    QUADRATIC_GAP_SHARE,
     RATING_ACCURACY,
     VOLTAGE_ACCURACY_PU,
     Finding,
     SafeBand,
     allowed_excess,
 )
-from feederflex.agents.utility import LogUtility, QuadraticUtility, Utility
 from feederflex.scenarios.arrays import Array
 
 # The agents stop a little inside the accuracy, so that rounding cannot take a result outside it.
-_MARGIN = 0.95
-# A battery earns from any unevenness in prices, which loosens the bound. So prices within these
-# shares of each other are made equal. The algorithm's own guess is the last candidate.
-_LEVELS = (0.1, 0.03, 0.0)
-CANDIDATES = len(_LEVELS) + 1
-OPPOSED_PRICE = 1  # the candidate that is also tried with opposed multipliers
+_INSIDE_ACCURACY = 0.95
+# A battery earns from any unevenness in prices, which loosens the bound. So in each candidate, the
+# prices within one of these shares of each other are made equal. The algorithm's own come last.
+_LEVELLINGS = (0.1, 0.03, 0.0)
+CANDIDATES = len(_LEVELLINGS) + 1
+OPPOSED_CANDIDATE = 1  # the one that is also tried with opposed multipliers
+_UNLEVELLED, _ALGORITHMS_OWN = len(_LEVELLINGS) - 1, slice(len(_LEVELLINGS), None)
 # An earning this far below zero, per unit of multiplier, is no rounding error.
 _CLEARLY_NEGATIVE = 1e-9
-# Under AC flow, a model made far from the limits can be wrong about them. So while the voltages
-# still move, no slot is found closed, and it takes many checks to find a feeder infeasible.
-_UNMET_CHECKS, _UNSETTLED_UNMET_CHECKS, _SETTLED = 3, 20, 1e-3
-_RESTLESS = 1e-2  # voltages that move this much between checks are far from settled
+_CLEARLY_CROSSED_PU = 1e-9
+# A convex model made far from the limits can be wrong about them. So while its losses may be wrong
+# by more than this share, no slot is found closed, and more checks must find no band.
+_SETTLED = 1e-3
+_CHECKS_IF_SETTLED, _CHECKS_IF_UNSETTLED = 3, 20
+_FAR_FROM_SETTLED = 1e-2
 # Prices start near 1, and a sound method moves them by bounded steps. One whose prices pass this,
 # after growing a thousandfold in a few checks, is diverging.
 _WILD_PRICE, _WILD_GROWTH, _WILD_CHECKS = 1e5, 1e3, 5
 _CONGESTION_SHARE = 1e-4  # multipliers start at zero, and may rightly be large
 
 
-class AcEvidence(NamedTuple):
-    """The worst of each in the whole tree."""
+class FlowEvidence(NamedTuple):
+    """What the network model's sweep says, with the worst of each in the whole tree."""
 
-    overload: float  # as a share of the rating
-    sag: float  # of the squared voltage, by losses
-    doubt: float  # the share by which a line's losses may be wrong
+    is_local: bool = False  # whether the check's model holds only around this iterate
+    overload: float = 0.0  # as a share of the rating
+    voltage_drop: float = 0.0  # of the squared voltage, by losses
+    loss_error: float = 0.0  # the share by which a line's losses may be wrong
 
     @property
     def is_trusted(self) -> bool:
         """Whether the sweep's voltages and flows are well within the accuracy."""
-        return self.doubt <= _RESTLESS and self.sag * self.doubt <= VOLTAGE_ACCURACY_PU
+        voltage_error = self.voltage_drop * self.loss_error
+        return self.loss_error <= _FAR_FROM_SETTLED and voltage_error <= VOLTAGE_ACCURACY_PU
 
 
 @dataclass(frozen=True)
 class Evidence:
     """The sums over the whole tree that reach the substation."""
 
-    earnings: Array  # V at each candidate price
-    earning_without_width: float  # V at λ = 0, or else at the probe
+    earnings: Array  # the best at each candidate price
+    probe_earning: float  # the best at the probe, or else with no price on width
     multipliers: float  # Σ|m|
     bought: float  # Σ|m|·breach
     breach_pu: float
     crossed_pu: float  # the most by which any bus's lower limit exceeds its upper
+    metered: Array  # the band's edges
     probe: Array | None = None
-    ac: AcEvidence | None = None
+    flow: FlowEvidence = field(default_factory=FlowEvidence)
     trim: Array | None = None  # what would make the iterate safe, if that is known
-    opposed: float = inf  # V with opposed multipliers
+    opposed_earning: float = inf
     congestion: float = 0.0  # about the most that the multipliers add to a slot's prices
-    metered: Array | None = None  # the band's edges, if the utility is two-sided
 
 
-def candidate_prices(utility: Utility, width: Array, guess: Array | None) -> Array:
-    levelled = [utility.trial_prices(width, guess, within) for within in _LEVELS]
-    if guess is None:
-        return np.array(levelled)
-    return np.array([*levelled, np.where(utility.counted, np.maximum(guess, 0.0), 0.0)])
+def candidate_prices(objective: SubstationObjective, width: Array, guess: Array | None) -> Array:
+    """Return the prices for width to try: [candidate, slot]. `guess` is the algorithm's own."""
+    candidates = [objective.trial_prices(width, guess, within) for within in _LEVELLINGS]
+    if guess is not None:
+        candidates.append(np.where(objective.counted, np.maximum(guess, 0.0), 0.0))
+    return np.array(candidates)
 
 
 def judge(
-    utility: Utility,
+    objective: SubstationObjective,
     iteration: int,
     width: Array,
     prices: Array,
     evidence: Evidence,
     earlier: Sequence[Finding],
     tolerance: float,
-    is_pricing: bool = False,
+    proves_prices: bool = False,
 ) -> Finding:
-    """If it `is_pricing`, the last of the prices must prove the gap on their own."""
-    evidence = _beyond_baseline(utility, evidence)
-    ac, closed = evidence.ac, np.flatnonzero(utility.closed).tolist()
-    offered = utility.offered(width, evidence.metered)
-    mean, even = utility.mean_width(width), utility.even_width(offered)
-    bound, even_bound = _bounds(utility, offered, prices, evidence, earlier, is_pricing)
-    if (
-        evidence.probe is not None
-        and not (ac and ac.doubt > _SETTLED)
-        and (more := proved_closed(utility, evidence.probe, evidence.earning_without_width))
-    ):
-        closed, even_bound = sorted(closed + more), inf  # the objective is now another
+    """Return what a check shows. With `proves_prices`, only the last candidate gives the bound."""
+    evidence = _beyond_baseline(objective, evidence)
+    flow, offered = evidence.flow, objective.offered(width, evidence.metered)
+    mean, even = objective.mean_width(width), objective.even_width(offered)
+    bound, even_bound = _bounds(objective, offered, prices, evidence, earlier, proves_prices)
+
+    closed = np.flatnonzero(objective.closed).tolist()
+    if newly_closed := _newly_closed(objective, evidence):
+        closed, even_bound = sorted(closed + newly_closed), inf  # the objective is now another
     if closed:
         mean = bound = 0.0
-    share = QUADRATIC_GAP_SHARE if isinstance(utility, QuadraticUtility) else 1
-    allowed_gap, worth = share * tolerance, utility.earned(prices[len(_LEVELS) - 1], offered)
-    breach = max(_breach_share(evidence), _shortfall_share(utility, evidence.metered, ac))
-    unmet = _is_unmet(utility, evidence, len(prices))
-    guessed = float(prices[len(_LEVELS) :].max(initial=0))
-    price = utility.scale * max(guessed, _CONGESTION_SHARE * evidence.congestion)
-    before = min((finding.price for finding in earlier[-_WILD_CHECKS:]), default=inf)
-    restless = 1 + (earlier[-1].restless if earlier else 0)
-    found = Finding(
-        iteration,
-        mean,
-        bound,
-        even_bound,
-        evidence.breach_pu,
-        "undecided",
-        gap_share=(1 - even / even_bound if 0 < even_bound < inf else 1.0) / (share * TOLERANCE),
-        breach_share=max(breach, evidence.bought / (TOLERANCE / 2 * worth) if worth > 0 else 0.0),
-        closed=closed,
+
+    allowed_gap = objective.gap_share * tolerance
+    gap = 1 - even / even_bound if 0 < even_bound < inf else 1.0
+    earned = objective.earned(prices[_UNLEVELLED], offered)
+    breach = max(_breach_share(evidence), _shortfall_share(objective, evidence.metered, flow))
+    bought_share = evidence.bought / (TOLERANCE / 2 * earned) if earned > 0 else 0.0
+    highest_price = float(prices[_ALGORITHMS_OWN].max(initial=0))
+    price = objective.scale * max(highest_price, _CONGESTION_SHARE * evidence.congestion)
+    finding = Finding(
+        iteration=iteration,
+        width=mean,
+        bound=bound,
         even_width=even,
+        even_width_bound=even_bound,
+        breach_pu=evidence.breach_pu,
+        verdict="undecided",
+        gap_share=gap / (objective.gap_share * TOLERANCE),
+        breach_share=max(breach, bought_share),
+        closed=closed,
         price=price,
-        diverging=price > max(_WILD_PRICE, _WILD_GROWTH * before),
-        unmet=unmet,
-        restless=restless if ac and not ac.doubt <= _RESTLESS else 0,
-        safe=_best_safe(utility, iteration, width, evidence, earlier, even_bound, allowed_gap),
+        diverging=_is_diverging(price, earlier),
+        has_no_band=_has_no_band(objective, evidence, len(prices)),
+        unsettled_checks=_unsettled_checks(flow, earlier),
+        safe=_best_safe(objective, iteration, width, evidence, earlier, even_bound, allowed_gap),
     )
 
-    excess = allowed_excess(evidence.breach_pu, tolerance, ac is not None)
-    is_wide_enough = even_bound < inf and even >= (1 - allowed_gap) * even_bound
-    is_wide_enough |= even_bound < utility.negligible
-    is_within_bounds = (
-        mean <= (1 + excess) * bound and even <= (1 + excess) * even_bound + utility.negligible
-    )
+    if evidence.crossed_pu > _CLEARLY_CROSSED_PU or _is_infeasible(finding, flow, earlier):
+        return replace(finding, verdict="infeasible")
+    safe = finding.safe
+    if tolerance > 0 and safe and safe.gap <= allowed_gap:
+        return replace(
+            finding,
+            verdict="converged",
+            chose_safe=True,
+            width=safe.width,
+            even_width=safe.even_width,
+            breach_pu=0.0,
+        )
     # A breach buys width, which must not pass for a closed gap.
-    is_within_limits = breach <= _MARGIN and (
-        evidence.bought <= allowed_gap / 2 * worth or not utility.counted.any()
+    buys_little = evidence.bought <= allowed_gap / 2 * earned or not objective.counted.any()
+    is_within_limits = breach <= _INSIDE_ACCURACY and buys_little
+    if tolerance > 0 and is_within_limits and _is_at_bound(objective, finding, flow, tolerance):
+        return replace(finding, verdict="converged")
+    if finding.diverging or finding.never_settles:
+        return replace(finding, verdict="not-converged")
+    return finding
+
+
+def _beyond_baseline(objective: SubstationObjective, evidence: Evidence) -> Evidence:
+    """Take off what the edges' prices pay for the baseline, since only what lies beyond earns."""
+    if objective.edge_terms.prices is None:
+        return evidence
+    payment = objective.baseline_payment()
+    asked = True if evidence.probe is None else evidence.probe != LEFT_OUT
+    return replace(
+        evidence,
+        earnings=evidence.earnings - payment.sum(),
+        probe_earning=evidence.probe_earning - float((payment * asked).sum()),
+        opposed_earning=inf,
     )
-    if (unmet and _is_sure(ac, earlier)) or evidence.crossed_pu > 1e-9:
-        return replace(found, verdict="infeasible")
-    if (safe := found.safe) and safe.gap <= allowed_gap and tolerance > 0:
-        found = replace(found, chose_safe=True, width=safe.width, breach_pu=0.0)
-        return replace(found, even_width=safe.even_width, verdict="converged")
-    if is_wide_enough and is_within_bounds and is_within_limits and tolerance > 0:
-        return replace(found, verdict="converged")
-    return replace(found, verdict="not-converged") if found.diverging or found.adrift else found
 
 
 def _bounds(
-    utility: Utility,
-    width: Array,
+    objective: SubstationObjective,
+    offered: Array,
     prices: Array,
     evidence: Evidence,
     earlier: Sequence[Finding],
-    is_pricing: bool,
+    proves_prices: bool,
 ) -> tuple[float, float]:
-    """The lowest that are proved, on the geometric mean and on the even width."""
+    """Return the lowest bounds that are proved, on the geometric mean and on the even width."""
     tried = list(zip(prices, np.maximum(evidence.earnings, 0.0).tolist(), strict=False))
-    if is_pricing:
+    if proves_prices:
         tried, earlier = tried[-1:], ()
-    elif evidence.opposed < inf:
-        tried.append((prices[OPPOSED_PRICE], max(evidence.opposed, 0.0)))
-    bound = min(utility.geomean_bound(*pair) for pair in tried)
-    if evidence.ac:  # each check has a model of its own, so earlier bounds do not hold
-        even_bound = min(utility.charged_bound(width, *pair) for pair in tried)
-        return even_bound if isinstance(utility, LogUtility) else bound, even_bound
-    even_bound = min(utility.even_width_bound(*pair) for pair in tried)
+    elif evidence.opposed_earning < inf:
+        tried.append((prices[OPPOSED_CANDIDATE], max(evidence.opposed_earning, 0.0)))
+    bound = min(objective.geomean_bound(price, earning) for price, earning in tried)
+    if evidence.flow.is_local:
+        even_bound = min(
+            objective.bound_with_losses(offered, price, earning) for price, earning in tried
+        )
+        return even_bound if objective.maximises_geomean else bound, even_bound
+    even_bound = min(objective.even_width_bound(price, earning) for price, earning in tried)
     if earlier:
         return min(bound, earlier[-1].bound), min(even_bound, earlier[-1].even_width_bound)
     return bound, even_bound
 
 
+def _is_at_bound(
+    objective: SubstationObjective, finding: Finding, flow: FlowEvidence, tolerance: float
+) -> bool:
+    """Return whether the iterate is near its bound, from below or from above."""
+    even, even_bound = finding.even_width, finding.even_width_bound
+    is_near = even_bound < inf and even >= (1 - objective.gap_share * tolerance) * even_bound
+    most = 1 + allowed_excess(finding.breach_pu, tolerance, flow.is_local)
+    return (
+        (is_near or even_bound < objective.negligible)
+        and finding.width <= most * finding.bound
+        and even <= most * even_bound + objective.negligible
+    )
+
+
+def _newly_closed(objective: SubstationObjective, evidence: Evidence) -> list[int]:
+    if evidence.probe is None or evidence.flow.loss_error > _SETTLED:
+        return []
+    return proved_closed(objective, evidence.probe, evidence.probe_earning)
+
+
 def _breach_share(evidence: Evidence) -> float:
-    """The worst breach, as a multiple of the accuracy."""
-    if not (ac := evidence.ac):
-        return evidence.breach_pu / VOLTAGE_ACCURACY_PU
-    voltage = (evidence.breach_pu + ac.sag * ac.doubt / 2) / VOLTAGE_ACCURACY_PU
-    return max(voltage, ac.overload / RATING_ACCURACY)
+    """Return the worst breach, with the sweep's own error, as a multiple of the accuracy."""
+    flow = evidence.flow
+    voltage_pu = evidence.breach_pu + flow.voltage_drop * flow.loss_error / 2
+    return max(voltage_pu / VOLTAGE_ACCURACY_PU, flow.overload / RATING_ACCURACY)
 
 
-def _beyond_baseline(utility: Utility, evidence: Evidence) -> Evidence:
-    """The edges' prices are paid only for what lies beyond the baseline."""
-    if utility.edge_prices is None:
-        return evidence
-    owed = utility.owed()
-    asked = True if evidence.probe is None else evidence.probe != LEFT_OUT
-    without_width = evidence.earning_without_width - float((owed * asked).sum())
-    earnings = evidence.earnings - owed.sum()
-    return replace(evidence, earnings=earnings, earning_without_width=without_width, opposed=inf)
+def _shortfall_share(objective: SubstationObjective, metered: Array, flow: FlowEvidence) -> float:
+    """Return likewise how far the band leaves out a baseline that it must contain."""
+    error = flow.loss_error * float(np.max(objective.edge_terms.losses))
+    return max(objective.shortfall(metered) + error, 0.0) / BASELINE_ACCURACY
 
 
-def _shortfall_share(utility: Utility, metered: Array | None, ac: AcEvidence | None) -> float:
-    doubt = ac.doubt * float(np.max(utility.lost)) if ac and metered is not None else 0.0
-    return max(utility.shortfall(metered) + doubt, 0.0) / BASELINE_ACCURACY
+def _is_diverging(price: float, earlier: Sequence[Finding]) -> bool:
+    before = min((finding.price for finding in earlier[-_WILD_CHECKS:]), default=inf)
+    return price > max(_WILD_PRICE, _WILD_GROWTH * before)
 
 
-def _is_unmet(utility: Utility, evidence: Evidence, candidates: int) -> bool:
-    # Earnings that are charged for losses say nothing of whether any band exists.
-    earnings = evidence.earnings[: 0 if evidence.ac else candidates]
-    least = min([evidence.earning_without_width, *earnings])
-    edges = 0.0 if utility.edge_prices is None else np.abs(utility.edge_prices).sum()
-    return bool(least < -_CLEARLY_NEGATIVE * (evidence.multipliers + edges * utility.scale))
+def _unsettled_checks(flow: FlowEvidence, earlier: Sequence[Finding]) -> int:
+    if flow.loss_error <= _FAR_FROM_SETTLED:
+        return 0
+    return 1 + (earlier[-1].unsettled_checks if earlier else 0)
 
 
-def _is_sure(ac: AcEvidence | None, earlier: Sequence[Finding]) -> bool:
-    """Whether one more check that finds no band is enough."""
-    needed = 1 if not ac else _UNMET_CHECKS if ac.doubt <= _SETTLED else _UNSETTLED_UNMET_CHECKS
-    return sum(finding.unmet for finding in earlier[-2 * needed :]) + 1 >= needed
+def _has_no_band(objective: SubstationObjective, evidence: Evidence, candidates: int) -> bool:
+    """Return whether this check's model has no band: some prices leave a negative earning."""
+    earnings = [evidence.probe_earning]
+    if not evidence.flow.is_local:  # or the charge on losses could be what makes them negative
+        earnings += list(evidence.earnings[:candidates])
+    edge_prices = objective.edge_terms.prices
+    of_edges = 0.0 if edge_prices is None else np.abs(edge_prices).sum() * objective.scale
+    return bool(min(earnings) < -_CLEARLY_NEGATIVE * (evidence.multipliers + of_edges))
+
+
+def _is_infeasible(finding: Finding, flow: FlowEvidence, earlier: Sequence[Finding]) -> bool:
+    """Return whether enough recent checks have found no band. An exact model needs only one."""
+    needed = 1
+    if flow.is_local:
+        needed = _CHECKS_IF_SETTLED if flow.loss_error <= _SETTLED else _CHECKS_IF_UNSETTLED
+    recent = sum(other.has_no_band for other in earlier[-2 * needed :])
+    return finding.has_no_band and recent + 1 >= needed
 
 
 def _best_safe(
-    utility: Utility,
+    objective: SubstationObjective,
     iteration: int,
     width: Array,
     evidence: Evidence,
@@ -220,27 +278,29 @@ def _best_safe(
     even_bound: float,
     allowed_gap: float,
 ) -> SafeBand | None:
-    """This iterate's, if it is wider than the one that is kept, or good enough to stop on."""
-    kept, ac = earlier[-1].safe if earlier else None, evidence.ac
-    if kept and not ac:
-        kept = replace(kept, gap=_gap(kept.even_width, even_bound, is_ac=False))
-    left = None if evidence.trim is None else trimming.width_left(width, evidence.trim)
-    if left is None or (ac and not ac.is_trusted):
+    """Return the safe band to keep: this iterate's, if it is wider or good enough to stop on."""
+    kept, flow = earlier[-1].safe if earlier else None, evidence.flow
+    if kept and not flow.is_local:
+        kept = replace(kept, gap=_proved_gap(kept.even_width, even_bound, is_local=False))
+    if evidence.trim is None or not flow.is_trusted:
         return kept
-    metered = evidence.metered
-    if metered is not None and evidence.trim is not None:
-        metered = trimming.trimmed(metered, evidence.trim)
-        if _shortfall_share(utility, metered, ac) > _MARGIN:
-            return kept
-    even, mean = (
-        utility.even_width(utility.offered(left, metered)),
-        0.0 if utility.closed.any() else utility.mean_width(left),
+    width_left = trimming.width_left(width, evidence.trim)
+    metered = trimming.trimmed(evidence.metered, evidence.trim)
+    if width_left is None or _shortfall_share(objective, metered, flow) > _INSIDE_ACCURACY:
+        return kept
+    even = objective.even_width(objective.offered(width_left, metered))
+    new = SafeBand(
+        iteration=iteration,
+        width=0.0 if objective.closed.any() else objective.mean_width(width_left),
+        even_width=even,
+        gap=_proved_gap(even, even_bound, flow.is_local),
     )
-    new = SafeBand(iteration, mean, even, _gap(even, even_bound, ac is not None))
-    return new if not kept or even > kept.even_width or new.gap <= allowed_gap < kept.gap else kept
+    if kept is None or even > kept.even_width or new.gap <= allowed_gap < kept.gap:
+        return new
+    return kept
 
 
-def _gap(even_width: float, bound: float, is_ac: bool) -> float:
-    """A bound that a safe band passes is wrong, and proves nothing."""
-    is_sound = 0 < bound < inf and even_width <= (1 + allowed_excess(0.0, 0.0, is_ac)) * bound
+def _proved_gap(even_width: float, bound: float, is_local: bool) -> float:
+    """Return a safe band's gap. A bound that the band passes is wrong, and proves nothing."""
+    is_sound = 0 < bound < inf and even_width <= (1 + allowed_excess(0.0, 0.0, is_local)) * bound
     return min(max(1 - even_width / bound, 0.0), 1.0) if is_sound else 1.0

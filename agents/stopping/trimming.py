@@ -13,7 +13,7 @@ ROUNDING = 1e-13  # of a squared voltage or a power
 
 
 def needed(excess: Array, inner: Array | None = None, distance: float = 1.0) -> Array:
-    """The trim that removes each edge's `excess` over a limit. It is 1 where none can.
+    """Return the trim that removes each edge's `excess` over a limit. It is 1 where none can.
 
     The excess is taken to be affine up to the other edge, or up to `inner` at a `distance`.
     """
@@ -25,11 +25,12 @@ def needed(excess: Array, inner: Array | None = None, distance: float = 1.0) -> 
 
 
 def width_left(width: Array, trim: Array) -> Array | None:
-    """None if no mix meets the limits in some slot."""
+    """Return each slot's width after a trim, or None if no mix meets the limits in some slot."""
     left = 1 - trim.sum(axis=0)
     return None if left.min() < 0 or trim.max() >= 1 else left * np.maximum(width, 0.0)
 
 
 def trimmed(setpoints: Array, trim: Array) -> Array:
+    """Move each edge of [..., UP or LOW, slot] towards the other, by its share of the width."""
     cut: Array = setpoints + trim.clip(0, 1) * (setpoints[..., ::-1, :] - setpoints)
     return cut

@@ -16,12 +16,11 @@ from feederflex.coordinator.optimum.limits import (
     slots_in_words,
 )
 from feederflex.coordinator.results.tables import Table, by_slot
-from feederflex.scenarios.arrays import KW_PER_MW, LOW, UP, Array, P, Q
+from feederflex.scenarios.arrays import KW_PER_MW, LOW, UP, Array, P, Q, geomean
 from feederflex.scenarios.inputs.mistakes import listed
 from feederflex.scenarios.networks.ac import AcNetwork
 from feederflex.scenarios.networks.linear import LinearNetwork
 from feederflex.scenarios.networks.network import Flow
-from feederflex.scenarios.problem import geomean
 
 ADVICE = 'for a band that holds in AC, set feeder.power_flow = "ac"'
 
@@ -65,7 +64,7 @@ class AcCheck:
             by_slot(band.scenario, {}, slots),
             by_slot(band.scenario, {"bus": list(band.problem.bus_index)}, buses),
             {k: round(float(v), 6) if solved.all() else None for k, v in figures.items()},
-            () if band.problem.is_ac else warnings,
+            () if band.problem.network_model.has_losses else warnings,
         )
 
 

@@ -81,7 +81,7 @@ class Band:
             return np.asarray(lower + share * (upper - lower))
 
         share = _ratio(requests_kw - low, up - low).clip(0, 1)
-        if not self.problem.is_ac:
+        if not self.problem.network_model.has_losses:
             return mixed(share)
         # Losses bend the meter's reading. This is false position, with the Illinois rule.
         wanted = low + share * (up - low)

@@ -64,7 +64,7 @@ class Dispatcher:
         ]
         if faults:
             raise InputError(f"{result.folder}: has changed since its run: {faults[0]}")
-        if not band.problem.is_ac and (breaches := AcCheck.of(band).warnings):
+        if not band.problem.network_model.has_losses and (breaches := AcCheck.of(band).warnings):
             show([*breaches, ADVICE])
 
     def dispatch(self, slot: int, p_kw: float) -> tables.Table:

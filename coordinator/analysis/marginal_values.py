@@ -218,7 +218,7 @@ def _finite_differences(
 
 def _affordable_solves(problem: Problem) -> int:
     work = (len(problem.buses) + len(problem.devices)) * problem.substation.slots
-    return _MOST_WORK // (work * (_ROUNDS if problem.is_ac else 1))
+    return _MOST_WORK // (work * (_ROUNDS if problem.network_model.has_losses else 1))
 
 
 def _typical_merit(problem: Problem, optimum: Array) -> float:
@@ -255,7 +255,7 @@ def _size_of(name: str, item: DeviceKind, problem: Problem) -> float:
 def _network_keys(scenario: Scenario, problem: Problem) -> Iterator[Key]:
     rows = limits.line_rows(scenario, problem)
     for number, (line, row) in enumerate(zip(scenario.feeder.lines, rows, strict=True)):
-        if line.rating_kva and problem.is_ac:
+        if line.rating_kva and problem.network_model.has_losses:
             name, far_end = limits.line_name(line), problem.buses[row].name
             yield _RatingKey(name, "rating_kva", "line", far_end, line.rating_kva, number)
     size_kwh = KW_PER_MW * problem.power_scale

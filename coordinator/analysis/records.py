@@ -15,7 +15,7 @@ from feederflex.coordinator.optimum import limits
 from feederflex.coordinator.results.folder import EVENTS, FAULTS, SUMMARY
 from feederflex.coordinator.results.offers import revenue_allowance
 from feederflex.coordinator.results.result import Result
-from feederflex.coordinator.results.summary import MODELS, merit_of
+from feederflex.coordinator.results.summary import merit_of
 from feederflex.coordinator.results.tables import Table, setpoint_tables
 from feederflex.coordinator.settings.plans import at_fallback, load_plan
 from feederflex.protocol.messages import Kind
@@ -101,7 +101,7 @@ def offer_mismatches(result: Result, band: Band) -> Iterator[str]:
 def summary_mismatches(result: Result, band: Band) -> Iterator[str]:
     summary, problem = result.summary, band.problem
     yield from _mismatch(summary, "scenario", result.scenario.name)
-    yield from _mismatch(summary, "model", MODELS[result.scenario.feeder.power_flow])
+    yield from _mismatch(summary, "model", problem.network_model.description)
     lost = summary["lost"]
     if not result.deliverable:
         return
@@ -115,7 +115,7 @@ def summary_mismatches(result: Result, band: Band) -> Iterator[str]:
     rounding_kw = ROUNDING_KW * (1 + len(problem.devices))
     width = KW_PER_MW * limits.widths(band.setpoints)
     least, mean, most = _mean_widths(problem, width, rounding_kw)
-    if "device_width_kw" in summary or problem.is_ac:
+    if "device_width_kw" in summary or problem.network_model.has_losses:
         yield from _mismatch(summary, "device_width_kw", mean, max(most - least, ROUNDING_KW))
     yield from _meter_mismatches(summary, band, rounding_kw)
     breach_pu = float(np.abs(limits.voltage_excess_pu(problem, band.setpoints)).max())
@@ -132,7 +132,7 @@ def summary_mismatches(result: Result, band: Band) -> Iterator[str]:
     if not set(closed) <= set(np.flatnonzero(width == 0).tolist()):
         yield f"{SUMMARY}: closed_slots is {closed}, but the band is not closed in each"
     needs_proof = problem.goal.utility == "log" and problem.weights.any()
-    if problem.is_ac and bound is None and "gap" in summary:
+    if problem.network_model.has_losses and bound is None and "gap" in summary:
         needs_proof = False  # a central optimum that is only local bounds nothing
     if is_safe_band and result.proved_gap is None:
         needs_proof = False
@@ -140,7 +140,9 @@ def summary_mismatches(result: Result, band: Band) -> Iterator[str]:
         promise = "proved_gap" if is_safe_band else "tolerance"
         yield f"{SUMMARY}: a bound_kw of {bound} does not prove the width within its {promise}"
     breach_pu = summary["voltage_breach_pu"] or 0.0
-    excess = allowed_excess(breach_pu, 0.0 if is_safe_band else tolerance, problem.is_ac)
+    excess = allowed_excess(
+        breach_pu, 0.0 if is_safe_band else tolerance, problem.network_model.has_losses
+    )
     if bound is not None and least - ROUNDING_KW > (1 + excess) * bound:
         yield f"{SUMMARY}: bound_kw is {bound}, but the band itself is wider"
     if "ac" in summary:
@@ -167,7 +169,7 @@ def _true_flow_mismatches(
 
 def _meter_mismatches(summary: Mapping[str, Any], band: Band, rounding_kw: float) -> Iterator[str]:
     problem, losses = band.problem, None
-    if problem.is_ac:
+    if problem.network_model.has_losses:
         rounding_kw = 2 * rounding_kw + _FLOW_ACCURACY * np.abs(band.kw).sum(axis=0).max()
         losses = KW_PER_MW * limits.mean_losses(problem, band.setpoints)
     least, mean, most = _mean_widths(problem, band.edges_kw[UP] - band.edges_kw[LOW], rounding_kw)
@@ -221,7 +223,8 @@ def _plan_mismatches(result: Result, band: Band) -> Iterator[str]:
     yield from _mismatch(result.summary, "lost", at_fallback(problem, plan, lost))
     links, seen = result.links, set()
     peers = {
-        b.name: b.peers for b in (problem.with_kin() if plan.on_lost == "bridge" else problem).buses
+        b.name: b.peers
+        for b in (problem.with_lineage() if plan.on_lost == "bridge" else problem).buses
     }
     for row, key in enumerate(zip(links["sender"], links["receiver"], links["kind"], strict=True)):
         is_possible = key[1] in peers.get(key[0], ()) and key[2] in _KINDS and key not in seen

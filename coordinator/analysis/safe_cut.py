@@ -45,10 +45,14 @@ def cut_to_limits(problem: Problem, iterates: Array) -> tuple[Array, NDArray[np.
 
 def _excesses(problem: Problem, bands: Array) -> Array:
     """[limit, iterate, UP or LOW, slot], in multiples of the accuracy; negative within a limit."""
-    flow = problem.flow(ac.with_middle(bands) if problem.is_ac else bands)
+    flow = problem.flow(ac.with_middle(bands) if problem.network_model.has_losses else bands)
     low, high = limits.limits_pu(problem)[:, 1:, None]
     squared = flow.voltage[1:, :, :2]
-    highest = squared + ac.hump(flow.voltage[1:])[:, :, None] if problem.is_ac else squared
+    highest = (
+        squared + ac.peak_above_edges(flow.voltage[1:])[:, :, None]
+        if problem.network_model.has_losses
+        else squared
+    )
     excesses = [
         (np.sqrt(highest.clip(0)) - high) / VOLTAGE_ACCURACY_PU,
         (low - np.sqrt(squared.clip(0))) / VOLTAGE_ACCURACY_PU,

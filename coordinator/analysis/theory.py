@@ -8,13 +8,14 @@ import numpy as np
 from feederflex.coordinator.analysis.water_filling import Basin, instant_width
 from feederflex.coordinator.results import tables
 from feederflex.coordinator.results.result import Result
-from feederflex.scenarios.arrays import KW_PER_MW, LOW, UP, Array, P
+from feederflex.scenarios.arrays import KW_PER_MW, LOW, UP, Array, P, geomean
 from feederflex.scenarios.devices.kind import StoreKind
 from feederflex.scenarios.errors import InputError
 from feederflex.scenarios.format.overrides import Overrides
 from feederflex.scenarios.format.reader import load
 from feederflex.scenarios.model import Scenario
-from feederflex.scenarios.problem import Problem, build_problem, geomean
+from feederflex.scenarios.problem import Problem, build_problem
+from feederflex.scenarios.utilities.log import LogUtility
 
 Subject = str | os.PathLike[str] | Scenario | Result
 
@@ -36,7 +37,7 @@ def water_level(scenario: Subject = "ieee37", *, set: Overrides | None = None) -
     other stores. `scenario` may also be a run's result, whose lost buses are then left out.
     """
     _, problem = _problem(scenario, set)
-    basin = Basin.of(problem, "log" if problem.goal.market else problem.goal.utility)
+    basin = Basin.of(problem)
     floor = instant_width(problem)
     width = floor.copy()
     level, width[basin.slots] = basin.filled()
@@ -70,7 +71,8 @@ def width_bound(scenario: Subject = "ieee37", *, set: Overrides | None = None) -
 
     It is all of the flexibility, shared among the slots that count in proportion to their weights.
     """
-    basin = Basin.of(_problem(scenario, set)[1], "log")
+    problem = _problem(scenario, set)[1]
+    basin = Basin.of(problem, LogUtility(problem.power_scale, problem.largest_width))
     return KW_PER_MW * basin.steady_width(basin.levelled())
 
 

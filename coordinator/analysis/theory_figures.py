@@ -15,6 +15,7 @@ from feederflex.coordinator.results.tables import Table, setpoints_kw
 from feederflex.scenarios.arrays import KW_PER_MW, Array
 from feederflex.scenarios.devices.limits import Device
 from feederflex.scenarios.problem import Problem
+from feederflex.scenarios.utilities.log import LogUtility
 
 KEYS = tuple(TheoryFigures.__annotations__)
 # An iterative method stops a little short of a limit that binds.
@@ -46,8 +47,8 @@ def theory_figures(
         or not problem.weights.any()
     ):
         return cast(TheoryFigures, dict.fromkeys(KEYS))
-    log = Basin.of(problem, "log")
-    own = log if problem.goal.utility == "log" else Basin.of(problem, problem.goal.utility)
+    log = Basin.of(problem, LogUtility(problem.power_scale, problem.largest_width))
+    own = log if problem.utility.maximises_geomean else Basin.of(problem)
     setpoints = setpoints_kw(tables["devices"], problem) / KW_PER_MW
     return {
         "theory_bound_kw": _kw(log.steady_width(log.levelled())),
@@ -78,14 +79,14 @@ def theory_lines(summary: Mapping[str, Any]) -> list[str]:
 def feeder_causes(problem: Problem, setpoints: Array) -> list[str]:
     """The values of `held_back_by` that blame the feeder, and are at work in this band."""
     reached: list[str] = [*_limits_reached(problem, setpoints)]
-    return [*reached, "losses"] if problem.is_ac else reached
+    return [*reached, "losses"] if problem.network_model.has_losses else reached
 
 
 def _ceiling(basin: Basin, width: Array, summary: Mapping[str, Any]) -> float:
     """A steady width that no band passes. A loose tolerance alone would prove too little."""
     reached, tolerance = basin.steady_width(width), summary.get("tolerance", TOLERANCE)
     ceiling: float = reached / max(1 - tolerance, TOLERANCE)
-    if basin.utility == "log" and summary.get("bound_kw") is not None:
+    if basin.utility.maximises_geomean and summary.get("bound_kw") is not None:
         ceiling = min(ceiling, summary["bound_kw"] / KW_PER_MW / (1 - TOLERANCE))
     return max(ceiling, reached / (1 - TOLERANCE))
 
@@ -103,7 +104,7 @@ def _cause(
     if basin.steady_width(width) >= (1 - TOLERANCE) * filled:
         return otherwise
     are_ideal = all(map(_is_ideal, problem.devices))
-    if are_ideal and not problem.is_ac:
+    if are_ideal and not problem.network_model.has_losses:
         unhindered = _within_ratings(basin, width)
     else:
         unhindered = unhindered_width(problem, basin, setpoints)
@@ -113,7 +114,7 @@ def _cause(
     of_devices = "ratings" if are_ideal else "devices"
     if unhindered - ceiling <= filled - unhindered:
         return of_devices
-    if not problem.is_ac:
+    if not problem.network_model.has_losses:
         return _costliest_limit(problem, basin, setpoints) or of_devices
     reached = _limits_reached(problem, setpoints)
     if len(reached) == 1 and problem.loss_price:

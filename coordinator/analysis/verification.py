@@ -200,7 +200,7 @@ def _limit_checks(band: Band, seed: int) -> Iterator[Check]:
     of_lines = [breach for breach in breaches if breach.unit == "%"]
     of_devices = [b for b in breaches if b.unit not in ("pu", "%") and b.limit != "out of order"]
     of_devices = [breach for breach in of_devices if breach.where != limits.BAND]
-    is_ac = band.problem.is_ac
+    is_ac = band.problem.network_model.has_losses
     model = "by the exact AC power flow" if is_ac else "in the linear model"
     yield _check("devices", of_devices, "every range, rating, charge and temperature limit holds")
     yield _check("ordering", of_order, "every upper set-point is at or above its lower one")
@@ -246,7 +246,7 @@ def _compared_centrally(found: Verification, result: Result, band: Band) -> Veri
     if problem.goal.market:
         return _compared_in_revenue(found, result, band, reference.setpoints)
     # The quadratic utility's optimum is not that of the geometric mean, so it is judged by its own.
-    basin = Basin.of(problem.without_slots(reference.closed), problem.goal.utility)
+    basin = Basin.of(problem.without_slots(reference.closed))
     reached, best = (
         basin.steady_width(limits.widths(setpoints)[basin.slots])
         for setpoints in (band.setpoints, reference.setpoints)
@@ -260,7 +260,7 @@ def _compared_centrally(found: Verification, result: Result, band: Band) -> Veri
     )
     if reference.closed:
         detail += f", with no width in {len(reference.closed)} of its slots"
-    if problem.is_ac:
+    if problem.network_model.has_losses:
         rest = problem.without_slots(reference.closed)
         gap = limits.score_gap(rest, band.setpoints, reference.setpoints)
         return _with_local_optimum(found, result, gap, detail)
@@ -297,7 +297,9 @@ def _compared_in_revenue(
     detail = f"the revenue is {abs(gap):.3%} {side} the central optimum of {most:,.2f}"
     allowance, bound = revenue_allowance(problem, most), result.summary.get("revenue_bound")
     is_short = gap > records.tolerance_of(result) + allowance / (most or 1) + _CENTRAL_ACCURACY
-    if problem.is_ac:  # a band within the limits is none the worse for another local optimum
+    if (
+        problem.network_model.has_losses
+    ):  # a band within the limits is none the worse for another local optimum
         detail += ", once losses are charged; neither is proved global"
         is_short = gap > records.tolerance_of(result) + limits.LOCAL_ALLOWANCE
         return _with_optimum(

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from feederflex.scenarios.arrays import Array, P
-from feederflex.scenarios.model import Utility
-from feederflex.scenarios.problem import Problem, geomean
+from feederflex.scenarios.problem import Problem
+from feederflex.scenarios.utilities.utility import Utility
 
 _ROUNDING = 1e-9
 
@@ -17,33 +17,31 @@ _ROUNDING = 1e-9
 class Basin:
     """The slots that count, as ground for storage to fill. Widths are in MW.
 
-    At a level L, a slot's width is `max(floor, offset + slope·L)`. This is (12), with the weights
-    of (8): every slot under water has the same marginal utility.
+    This is (12), with the weights of (8): every slot under water has the same marginal utility.
     """
 
     utility: Utility
     slots: NDArray[np.intp]
     weights: Array  # averaging 1
     floor: Array  # R_t of (14)
-    largest_width: float
     rating: Array  # the most power either way. This and the next three are by store.
     span: Array  # the most width that it can give in one slot
     room: Array  # the most width that it can give in all, in MW × slots
     nearer_room: Array  # the lesser of its room to charge and to discharge
 
     @classmethod
-    def of(cls, problem: Problem, utility: Utility) -> Self:
+    def of(cls, problem: Problem, utility: Utility | None = None) -> Self:
+        """By default, under the problem's own utility."""
         slots = np.flatnonzero(problem.weights)
         weights = problem.weights[slots]
         stores = [(d, d.store) for d in problem.devices if d.store and d.power_range.any()]
         # The most that either trajectory could have moved by any slot.
         rooms = [store.supply.cumsum(axis=1).max(axis=1).clip(0) for _, store in stores]
         return cls(
-            utility,
+            utility or problem.utility,
             slots,
             weights / weights.mean() if len(slots) else weights,
             instant_width(problem)[slots],
-            problem.largest_width if utility == "quadratic" else np.inf,
             np.array([np.abs([d.lower[P], d.upper[P]]).max() for d, _ in stores]),
             np.array([d.power_range.max() for d, _ in stores]),
             np.array([store.room for _, store in stores]),
@@ -52,10 +50,7 @@ class Basin:
 
     def steady_width(self, width: Array) -> float:
         """The constant width of the same utility (9a): for the logarithm, the geometric mean."""
-        if self.utility == "log" or not len(width):
-            return geomean(width, self.weights)
-        shortfall = np.mean(self.weights * (self.largest_width - width) ** 2)
-        return self.largest_width - float(np.sqrt(shortfall))
+        return self.utility.even_width(width, self.weights)
 
     def levelled(self) -> Array:
         """Proposition 1: the best widths if all flexibility could move freely between slots."""
@@ -87,14 +82,11 @@ class Basin:
         return width
 
     def marginal_utility(self, width: Array) -> Array:
-        if self.utility == "log":
-            return self.weights / np.maximum(width, _ROUNDING)
-        return self.weights * (self.largest_width - width)
+        return self.weights * self.utility.marginal(np.maximum(width, _ROUNDING))
 
     def curvature(self, width: Array) -> float:
         """The fastest that any slot's marginal utility falls with its width."""
-        per_weight = np.maximum(width, _ROUNDING) ** -2 if self.utility == "log" else 1.0
-        return float((self.weights * per_weight).max())
+        return float((self.weights * self.utility.curvature(width)).max())
 
     def _most_for_first(self, order: NDArray[np.intp]) -> Array:
         """The most width that all batteries can give the first 0, 1, 2... slots of `order`.
@@ -113,14 +105,7 @@ class Basin:
     def _pour(self, floor: Array, weights: Array, volume: float) -> tuple[float, Array]:
         if not len(floor):
             return 0.0, floor
-        slope = weights if self.utility == "log" else 1 / weights
-        offset = 0.0 if self.utility == "log" else self.largest_width * (1 - slope)
-        wet_from = (floor - offset) / slope
-        order = wet_from.argsort()
-        # Covering only the k lowest slots gives a level that is too high, but for the right k.
-        levels = (volume + (slope * wet_from)[order].cumsum()) / slope[order].cumsum()
-        level = min(float(levels.min()), self.largest_width)
-        return level, np.maximum(floor, offset + slope * level)
+        return self.utility.water_fill(floor, weights, volume)
 
 
 def instant_width(problem: Problem) -> Array:

@@ -66,7 +66,7 @@ def deploy(
     plan, buses = deployable_plan(faults, problem), problem.bus_index
     settings.check_fits(problem, plan)
     plan = with_default_deadline(plan, faults, problem, settings.code.method)
-    problem = problem.with_kin() if plan.on_lost == "bridge" else problem
+    problem = problem.with_lineage() if plan.on_lost == "bridge" else problem
     addresses = on_this_machine(buses) if hosts is None else read_hosts(Path(hosts), buses)
     warned(loaded, settings, load_plan(faults, problem), faults is not None)
     Deployment(loaded, problem, settings, plan, addresses, wait_s).write(folder, force)

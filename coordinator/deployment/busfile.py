@@ -46,10 +46,8 @@ def read_bus(path: Path) -> tuple[Bus, Goal | None]:
         children = tuple(map(_branch, data["children"]))
         limits = float(data["v_min"]), float(data["v_max"])
         terms = slots, data["ordering"], data["power_flow"]
-        kin = {str(child): str(parent) for child, parent in data.get("kin", {}).items()}
-        bus = Bus(
-            name, line, children, devices, *limits, *terms, kin, data.get("baseline", "chosen")
-        )
+        kin = {str(child): str(parent) for child, parent in data["parent_of"].items()}
+        bus = Bus(name, line, children, devices, *limits, *terms, kin, data["baseline"])
         if line:
             return bus, None
         if market := goal.get("market"):
@@ -78,7 +76,8 @@ def _from_format_2(data: dict[str, Any]) -> dict[str, Any]:
     """Its ratings limited apparent power."""
     for line in filter(None, [data["line"], *data["children"]]):
         line["rating_basis"] = "power"
-    return data | {"format": 3}
+    added = {"parent_of": data.get("kin", {}), "baseline": data.get("baseline", "chosen")}
+    return data | added | {"format": 3}
 
 
 def _device(item: dict[str, Any], bus: str, slots: int) -> Device:

@@ -111,8 +111,8 @@ def _networks(buses: Sequence[Bus]) -> dict[str | None, list[str]]:
     for bus in buses:
         if bus.line:
             joined_to = {above := bus.line.parent, bus.name}
-            while above in bus.kin:  # any of them may have to bridge its way to this one
-                joined_to.add(above := bus.kin[above])
+            while above in bus.parent_of:  # any of them may have to bridge its way to this one
+                joined_to.add(above := bus.parent_of[above])
             if len(parts[-1]) + len(joined_to) > MOST_ON_A_NETWORK:
                 parts.append({None})
             parts[-1] |= joined_to

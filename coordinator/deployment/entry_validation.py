@@ -11,7 +11,7 @@ import numpy as np
 
 from feederflex.agents.hosting import notices
 from feederflex.agents.processes.journal import Entry, Outcome, OutOfTime, SetUp, Started
-from feederflex.agents.stand_in import Beyond
+from feederflex.agents.stand_in import Descendants
 from feederflex.protocol import plain
 from feederflex.protocol.faults import Bandwidth, Outages, Partition, Plan
 from feederflex.scenarios.arrays import Array
@@ -33,7 +33,7 @@ def valid_entry(raw: bytes, bus: Bus, plan: Plan) -> Entry | None:
 
 
 def _is_within_its_say(entry: Entry, bus: Bus, plan: Plan) -> bool:
-    children = {line.child for line in bus.children} | {*Beyond(bus, {}).subtree(bus.name)[1:]}
+    children = {line.child for line in bus.children} | {*Descendants(bus, {}).subtree(bus.name)[1:]}
     share = sum(device.size > 0 for device in bus.devices), 2, 2, bus.slots
     match entry:
         case notices.Advanced():

@@ -4,10 +4,10 @@ import contextlib
 import json
 from pathlib import Path
 
-from feederflex.agents.agent import Rules
-from feederflex.agents.algorithms.state import usable
+from feederflex.agents.algorithms.state import restorable
 from feederflex.agents.processes.checkpoint_files import FolderStore
 from feederflex.agents.processes.journal import Started
+from feederflex.agents.rules import Rules
 from feederflex.coordinator.deployment.busfile import BUS_FILE, read_bus
 from feederflex.coordinator.deployment.config import AGENT_FILE, JOURNAL, STATE, Config
 from feederflex.coordinator.results.folder import FAULTS
@@ -43,7 +43,7 @@ def check_state(config: Config, bus: Bus, rules: Rules) -> None:
             raise InputError(f"{folder / JOURNAL}: {whose}; put the right file back")
     saved = FolderStore(folder).checked(bus, config.token, not config.has_snapshot)
     if saved and saved["agent"]:
-        usable(rules.method, saved["agent"], bus.name)
+        restorable(rules.method, saved["agent"], bus.name)
 
 
 def _inputs(config: Config) -> tuple[str, ...]:

@@ -8,19 +8,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from feederflex.agents.stopping.finding import RATING_ACCURACY, VOLTAGE_ACCURACY_PU
-from feederflex.scenarios.arrays import KW_PER_MW, LOW, SIDES, UP, Array, P, Q
+from feederflex.scenarios.arrays import KW_PER_MW, LOW, SIDES, UP, Array, P, Q, geomean
 from feederflex.scenarios.devices.kind import DeviceKind, StoreKind
 from feederflex.scenarios.devices.limits import Device
 from feederflex.scenarios.inputs.mistakes import listed
 from feederflex.scenarios.model import Line, Scenario
 from feederflex.scenarios.networks.linear import LinearNetwork
-from feederflex.scenarios.problem import Bus, Problem, geomean, without_slivers
+from feederflex.scenarios.problem import Bus, Problem
 
 Mask = NDArray[np.bool_]
 
 DEVICE_ACCURACY = 0.01  # kW, kvar, kWh or °C
 BAND = "the band"
-_BETWEEN = np.array([[0.25], [0.5], [0.75]])
 SIDE_NAMES = ("upper", "lower")
 # Under AC flow, each solver ends at a local optimum of its own. A score may fall short of the
 # central one by this share, on top of the run's tolerance.
@@ -56,14 +55,13 @@ def widths(setpoints: Array) -> Array:
 
 
 def mean_width_kw(problem: Problem, by_slot_kw: Array) -> float:
-    if problem.goal.utility == "quadratic":
-        by_slot_kw = without_slivers(by_slot_kw, KW_PER_MW * problem.largest_width)
-    return geomean(by_slot_kw, problem.weights)
+    is_open = problem.utility.without_slivers(by_slot_kw / KW_PER_MW) != 0
+    return geomean(by_slot_kw * is_open, problem.weights)
 
 
 def metered_kw(problem: Problem, kw: Array) -> Array:
     """The substation's active power, from [device, P or Q, ...]. NaN if the voltage collapses."""
-    if problem.is_ac:
+    if problem.network_model.has_losses:
         return np.asarray(KW_PER_MW * problem.flow(kw / KW_PER_MW).meter[P])
     return np.asarray(kw[:, P].sum(axis=0))
 
@@ -101,19 +99,19 @@ def uncontained_in_words(problem: Problem, weights: Array) -> str:
         f"no band within the limits contains the uncontrolled power in "
         f"slot{'s' * (len(slots) > 1)} {slots_in_words(slots)}; "
         'objective.baseline = "chosen" lifts that demand'
-    ) + NO_GLOBAL_PROOF * problem.is_ac
+    ) + NO_GLOBAL_PROOF * problem.network_model.has_losses
 
 
 def score_kw(problem: Problem, setpoints: Array) -> float:
     """What a run maximises: the width that has the same utility in every slot, less its losses."""
-    width, weights = widths(setpoints), problem.weights
-    even = geomean(width, weights)
-    if problem.goal.utility == "quadratic" and weights.any():
-        most = problem.largest_width
-        even = most - np.sqrt(np.average((most - width) ** 2, weights=weights))
+    even = problem.utility.even_width(widths(setpoints), problem.weights)
     if market := problem.goal.market:  # the mean capacity, by value
         even = merit(problem, setpoints) / market.values.sum() / KW_PER_MW
-    charge = problem.loss_price * mean_losses(problem, setpoints) if problem.is_ac else 0.0
+    charge = (
+        problem.loss_price * mean_losses(problem, setpoints)
+        if problem.network_model.has_losses
+        else 0.0
+    )
     return float(KW_PER_MW * even * np.exp(-charge))
 
 
@@ -138,7 +136,7 @@ def margins(problem: Problem, setpoints: Array) -> tuple[Array, Array, Array]:
 
     The last is a share of the rating. All are infinite where there is no such limit.
     """
-    flow, (low, high) = problem.flow(_with_requests(problem, setpoints)), limits_pu(problem)
+    flow, (low, high) = problem.flow(problem.network_model.cases(setpoints)), limits_pu(problem)
     above, below = high - flow.voltage_pu, flow.voltage_pu - low
     above[0] = below[0] = np.inf
     ratings = _ratings(problem)
@@ -153,7 +151,7 @@ def limits_pu(problem: Problem) -> Array:
 
 def network_breach(problem: Problem, setpoints: Array) -> float:
     """The worst breach of a voltage limit or a line's rating, as a multiple of the accuracy."""
-    excess_pu, overload, _ = network_excesses(problem, _with_requests(problem, setpoints))
+    excess_pu, overload, _ = network_excesses(problem, problem.network_model.cases(setpoints))
     return float(
         max(np.abs(excess_pu).max() / VOLTAGE_ACCURACY_PU, overload.max() / RATING_ACCURACY)
     )
@@ -167,7 +165,9 @@ def breaches(problem: Problem, setpoints: Array, scenario: Scenario) -> list[Bre
         for limit, excess, unit in _device_excesses(item, device, own, scenario)
         if not KW_PER_MW * excess.max() <= DEVICE_ACCURACY
     ]
-    excess_pu, overload, collapsed = network_excesses(problem, _with_requests(problem, setpoints))
+    excess_pu, overload, collapsed = network_excesses(
+        problem, problem.network_model.cases(setpoints)
+    )
     weakest = problem.buses[(excess_pu * collapsed).min(axis=(1, 2)).argmin()].name
     collapse = Breach(f"bus {weakest}", "collapsed", _slot_of_worst(collapsed), np.inf, "pu")
     excess_pu[:, collapsed] = 0
@@ -200,7 +200,7 @@ def unmet_in_words(problem: Problem, pressure: Array, setpoints: Array | None = 
 
     Under AC flow, `setpoints` that come as near as any can also show overloads and collapse.
     """
-    if problem.is_ac and setpoints is not None:
+    if problem.network_model.has_losses and setpoints is not None:
         # Where there is no flow, a model's multipliers mean nothing.
         excess_pu, overload, collapsed = network_excesses(problem, setpoints)
         pressure = excess_pu if collapsed.any() or not pressure.any() else pressure
@@ -211,7 +211,7 @@ def unmet_in_words(problem: Problem, pressure: Array, setpoints: Array | None = 
         (f"the {n} voltage limit", "at bus", "es", names, signed - least) for n, signed in sides
     ]
     collapse = ""
-    if problem.is_ac and setpoints is not None:
+    if problem.network_model.has_losses and setpoints is not None:
         lines = list(map(ends_of, problem.buses))
         rating = "the rating", "on line", "s", lines, overload - RATING_ACCURACY / 10
         is_only_cause = overload.max() > 0 and np.abs(excess_pu).max() <= VOLTAGE_ACCURACY_PU / 10
@@ -234,7 +234,7 @@ def unmet_in_words(problem: Problem, pressure: Array, setpoints: Array | None = 
                 f"{listed(where)} in slot{'s' * (len(slots) > 1)} {slots_in_words(slots)}"
             )
     words = collapse + (", while ".join(parts) or "the voltage limits cannot all be met")
-    return words + NO_GLOBAL_PROOF * problem.is_ac
+    return words + NO_GLOBAL_PROOF * problem.network_model.has_losses
 
 
 def line_name(line: Line) -> str:
@@ -261,25 +261,20 @@ def slots_in_words(slots: Sequence[int]) -> str:
     return listed([f"{run[0]} to {run[-1]}" if len(run) > 1 else str(run[0]) for run in runs])
 
 
-def _with_requests(problem: Problem, setpoints: Array) -> Array:
-    """Under AC flow, the edges' limits do not imply those of the requests between them."""
-    if not problem.is_ac:
-        return setpoints
-    up, low = setpoints[:, :, UP, None], setpoints[:, :, LOW, None]
-    return np.concatenate([setpoints, low + _BETWEEN * (up - low)], axis=2)
-
-
 def network_excesses(problem: Problem, setpoints: Array) -> tuple[Array, Array, Mask]:
     """Of each bus's voltage in pu, and of its line's loading as a share of the rating.
 
     And the cases that collapse. In those, the bus that gives way first is taken to be at zero.
     """
     flow, (low, high) = problem.flow(setpoints), limits_pu(problem)
-    voltages, collapsed = flow.voltage_pu, np.isnan(flow.voltage[0]) & problem.is_ac
+    voltages, collapsed = (
+        flow.voltage_pu,
+        np.isnan(flow.voltage[0]) & problem.network_model.has_losses,
+    )
     if collapsed.any():
         voltages = np.where(collapsed, low * (1 - _strain(problem, setpoints) ** 2), voltages)
     overload = np.zeros_like(voltages)
-    if problem.is_ac:
+    if problem.network_model.has_losses:
         overload = np.nan_to_num(flow.loading / _ratings(problem) - 1).clip(0)
     return voltages - voltages.clip(low, high), overload, collapsed
 

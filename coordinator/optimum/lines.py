@@ -83,10 +83,14 @@ class AcLines(Lines):
             solved = np.isfinite(flow.voltage[0])
             self._leaving = np.where(solved, flow.leaving, lossless.leaving)[1:, :, :2]
             self._squared = np.where(solved, flow.voltage, ac.COLLAPSE_PU**2)[1:, :2]
-            highest = self._highest - np.nan_to_num(ac.hump(flow.voltage[1:])) / self._voltage_unit
+            highest = (
+                self._highest
+                - np.nan_to_num(ac.peak_above_edges(flow.voltage[1:])) / self._voltage_unit
+            )
             self._highest = np.maximum(highest, np.minimum(self._lowest, self._highest))
-        tangents = map(ac.current, self._lines, self._leaving, self._squared)
-        current, slopes = map(np.array, zip(*tangents, strict=True))
+        losses = list(map(ac.AcNetwork.line_loss, self._lines, self._leaving, self._squared))
+        current = np.array([loss.squared_current for loss in losses])
+        slopes = np.array([loss.slopes for loss in losses])
         self._current = {
             side: sum(cp.multiply(slopes[:, n, side], self._export(n, side)) for n in (P, Q))
             - current[:, side]
@@ -168,7 +172,7 @@ class AcLines(Lines):
         return super()._injected(power, side) - self._parents.T @ self._lost(power, side)
 
     def _drop(self, side: int) -> cp.Expression:
-        per_current = column([ac.sag(line, np.ones(1))[0] for line in self._lines])
+        per_current = column([ac.voltage_drop(line, np.ones(1))[0] for line in self._lines])
         return super()._drop(side) + cp.multiply(
             per_current / self._voltage_unit, self._current[side]
         )

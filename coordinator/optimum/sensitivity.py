@@ -37,7 +37,7 @@ class Slopes:
 
 def is_merit_maximised(problem: Problem) -> bool:
     """Whether the objective rises and falls with the merit alone."""
-    return not problem.is_ac and problem.goal.utility != "quadratic"
+    return not problem.network_model.has_losses and problem.goal.utility != "quadratic"
 
 
 def loosenings(problem: Problem, optimum: Array) -> list[tuple[Array, Array]]:
@@ -120,7 +120,7 @@ def meter_slopes(problem: Problem, flow: Flow) -> Array:
     """[bus, P or Q, ...]: the meter's gain from an injection, by the adjoint of the branch flow."""
     by_power = np.zeros_like(flow.leaving)
     by_power[:, P] = 1
-    if not problem.is_ac:
+    if not problem.network_model.has_losses:
         return by_power
     lines = problem.network().lines
     by_voltage, by_current = np.zeros_like(flow.voltage), np.zeros_like(flow.voltage)
@@ -145,7 +145,7 @@ def _slope_in_largest_width(problem: Problem, setpoints: Array, even: float) -> 
     if problem.goal.utility != "quadratic":
         return 0.0
     most, width, weights = problem.largest_width, limits.widths(setpoints), problem.weights
-    if not problem.is_ac:
+    if not problem.network_model.has_losses:
         return float(np.average(width, weights=weights)) / (most - even or np.inf)
     shortfall = float(np.sqrt(np.average((most - width) ** 2, weights=weights)))
     mean_shortfall = float(np.average(most - width, weights=weights))

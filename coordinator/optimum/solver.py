@@ -149,7 +149,10 @@ def widest_around(
     if problem.goal.market:
         objective, held = revenue(problem, lines, even_width(problem, around))
     else:
-        objective, held = utility(problem, fleet), containment(problem, lines)
+        objective, held = (
+            utility(problem, fleet, even_width(problem, around)),
+            containment(problem, lines),
+        )
     held += nudges.constraints if nudges else []
     if isinstance(lines, AcLines):
         charge = problem.loss_price * lines.mean_losses() + damping * lines.movement()
@@ -211,7 +214,7 @@ def _closed_slots(problem: Problem, known: Array | None) -> list[int]:
 
 
 def _has_losses(problem: Problem) -> bool:
-    return problem.is_ac and len(problem.buses) > 1
+    return problem.network_model.has_losses and len(problem.buses) > 1
 
 
 def _model(

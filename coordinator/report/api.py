@@ -54,13 +54,15 @@ def _content(result: Result) -> dict[str, Any]:
     problem, found = build_problem(result.scenario), examine(result)
     verdict = judge(result, found)
     unrated = sum(line.rating_kva is None for line in result.scenario.feeder.lines)
-    shows_lines = unrated < len(problem.buses) - 1 or bool(unrated and problem.is_ac)
+    shows_lines = unrated < len(problem.buses) - 1 or bool(
+        unrated and problem.network_model.has_losses
+    )
     return {
         "version": feederflex.__version__,
         "summary": result.summary,
         "scenario": result.scenario,
         "buses": len(problem.buses),
-        "is_ac": problem.is_ac,
+        "is_ac": problem.network_model.has_losses,
         "unrated_lines": unrated,
         "shows_lines": shows_lines,
         "has_stores": bool(stores.stores_by_kind(result.scenario)),
@@ -98,7 +100,11 @@ def _drawn(
     tables: dict[str, Any] = setpoint_tables(result.scenario, problem, Band.of(result).setpoints)
     if "envelope" in tables and "p_schedule_kw" in result.envelope:
         tables["envelope"]["p_schedule_kw"] = result.envelope["p_schedule_kw"]
-    result, axis, is_ac = replace(result, **tables), slot_axis(result.scenario), problem.is_ac
+    result, axis, is_ac = (
+        replace(result, **tables),
+        slot_axis(result.scenario),
+        problem.network_model.has_losses,
+    )
     drawn: dict[str, Any] = {"fleets": list(stores.fleets(result, problem, axis))}
     if shows_lines:
         drawn["lines"] = network.lines(result, problem, axis, found.ac_buses)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from feederflex.agents.reserve import NEGLIGIBLE
+from feederflex.agents.objective.reserve import NEGLIGIBLE
 from feederflex.agents.stopping.finding import Finding
 from feederflex.coordinator.optimum import limits
 from feederflex.coordinator.results.tables import Table, rounded
@@ -77,7 +77,8 @@ def revenue_allowance(problem: Problem, bound: float) -> float:
     assert problem.goal.market
     negligible_kw = KW_PER_MW * NEGLIGIBLE * problem.power_scale
     return float(
-        negligible_kw * problem.goal.market.values.sum() + problem.is_ac * _OF_LOSSES * bound
+        negligible_kw * problem.goal.market.values.sum()
+        + problem.network_model.has_losses * _OF_LOSSES * bound
     )
 
 

@@ -13,19 +13,16 @@ from typing import Any, Required, TypedDict, cast, get_args, get_origin, get_typ
 import numpy as np
 
 import feederflex
-from feederflex.agents.stopping.finding import QUADRATIC_GAP_SHARE
 from feederflex.coordinator.optimum import limits
 from feederflex.scenarios.arrays import KW_PER_MW, Array
 from feederflex.scenarios.errors import InputError
 from feederflex.scenarios.inputs.mistakes import shown
 from feederflex.scenarios.model import Scenario
+from feederflex.scenarios.networks.registry import NETWORKS
 from feederflex.scenarios.problem import Problem
+from feederflex.scenarios.utilities.registry import RESERVE, UTILITIES
 
 FORMAT = 1
-MODELS = {
-    "linear": "lossless linear power flow, balanced phases: the band does not include line losses",
-    "ac": "exact AC power flow, balanced phases: the band is what the substation's meter reads",
-}
 ACCURACIES = {"1%": 0.01, "0.1%": 0.001}
 LOCAL_PROOF = " for the convex model around this point, not globally; every limit holds in exact AC"
 _LIBRARIES = ("numpy", "msgpack", "zmq", "cvxpy", "clarabel")
@@ -144,7 +141,7 @@ def opening_summary(scenario: Scenario, options: Mapping[str, Any]) -> Summary:
         "virtual_s": None,
         "lost": [],
         **cast(Summary, options),
-        "model": MODELS[scenario.feeder.power_flow],
+        "model": NETWORKS[scenario.feeder.power_flow].description,
         "started": time.strftime("%Y-%m-%dT%H:%M:%S%z"),
         "versions": versions(),
     }
@@ -165,7 +162,7 @@ def band_figures(problem: Problem, setpoints: Array) -> Summary:
     own = round(limits.width_kw(problem, setpoints), 6)
     metered: float | None = own
     losses = None
-    if problem.is_ac:
+    if problem.network_model.has_losses:
         up, low = limits.metered_kw(problem, KW_PER_MW * setpoints)
         metered = None
         if np.isfinite(up - low).all():
@@ -206,13 +203,11 @@ def merit_of(summary: Mapping[str, Any]) -> float | None:
 def proof_in_words(utility: str, tolerance: float, is_ac: bool = False) -> str:
     """What the agents know when they stop as converged."""
     scope = LOCAL_PROOF if is_ac else ""
-    if utility != "quadratic":
+    if utility == RESERVE or UTILITIES[utility].maximises_geomean:
         what = "its revenue is " * (utility == "reserve")
         return f"{what}proved within {100 * tolerance:g}% of the optimum{scope}"
-    return (
-        f"the utility, as an even width, is proved within {100 * QUADRATIC_GAP_SHARE * tolerance:g}"
-        f"% of its optimum{scope}"
-    )
+    percent = 100 * UTILITIES[utility].gap_share * tolerance
+    return f"the utility, as an even width, is proved within {percent:g}% of its optimum{scope}"
 
 
 def gap_in_words(gap: float | None, utility: str, is_ac: bool) -> str:

@@ -18,7 +18,7 @@ from feederflex.scenarios.errors import InputError
 from feederflex.scenarios.inputs.tables import cell_of, read_written_table, write_cells
 from feederflex.scenarios.model import Scenario
 from feederflex.scenarios.networks.network import Flow
-from feederflex.scenarios.problem import Problem, without_slivers
+from feederflex.scenarios.problem import Problem
 
 Table = dict[str, NDArray[Any]]
 
@@ -102,7 +102,7 @@ def setpoint_tables(scenario: Scenario, problem: Problem, setpoints: Array) -> d
         {"bus": list(problem.bus_index)},
         {"v_up_pu": voltages[:, UP], "v_low_pu": voltages[:, LOW]},
     )
-    if problem.is_ac:
+    if problem.network_model.has_losses:
         tables["lines"] = lines_table(scenario, problem, flow)
     return tables
 
@@ -136,8 +136,7 @@ def _can_round(problem: Problem, setpoints: Array) -> bool:
     """Not where a milliwatt from each device would show in a width, a voltage or a rating."""
     step, count = 10.0**-_DECIMALS / KW_PER_MW, len(problem.devices)
     width = (setpoints[:, P, UP] - setpoints[:, P, LOW]).sum(axis=0)[problem.weights > 0]
-    if problem.goal.utility == "quadratic":
-        width = without_slivers(width, problem.largest_width)
+    width = problem.utility.without_slivers(width)
     nudges = np.tile(step * np.eye(2, 3), (count, 1, 1))  # of P, of Q, and of neither
     voltages = problem.flow(nudges).voltage
     moved = np.abs(voltages - voltages[:, 2:]).max()

@@ -7,11 +7,11 @@ from dataclasses import field, replace
 from math import inf
 from typing import Any, Literal
 
-from feederflex.agents.agent import Rules
 from feederflex.agents.hosting import notices
 from feederflex.agents.hosting.port import SILENT_PARENT
 from feederflex.agents.hosting.stopwatch import Timed
 from feederflex.agents.processes.checkpoint_files import FolderStore, load_file, save_file
+from feederflex.agents.rules import Rules
 from feederflex.agents.stopping.finding import Finding
 from feederflex.coordinator.results.events import Incident, Observer, Secured
 from feederflex.coordinator.results.folder import FAULTS, RunFolder
@@ -61,7 +61,7 @@ class Collector:
     def __init__(
         self, problem: Problem, rules: Rules, trace: bool, folder: RunFolder, tell: Observer
     ) -> None:
-        self.problem = problem.with_kin() if rules.plan.on_lost == "bridge" else problem
+        self.problem = problem.with_lineage() if rules.plan.on_lost == "bridge" else problem
         self.rules, self.folder = rules, folder
         self._trace, self.tell, self.world = trace, tell, World(rules.plan)
         # If it is set, it is told of any ending but an interruption, and the run goes on.

@@ -8,13 +8,14 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
 
-from feederflex.agents.agent import ITERATE_NAMES, Rules
+from feederflex.agents.agent import ITERATE_NAMES
 from feederflex.agents.algorithms import classes, parameters
 from feederflex.agents.algorithms.base import Algorithm
 from feederflex.agents.algorithms.parameters import Spec, Value
 from feederflex.agents.algorithms.registry import BUILT_IN, Code, find_code
 from feederflex.agents.algorithms.state import stored_names
 from feederflex.agents.projection.devices import LocalSolver
+from feederflex.agents.rules import Rules
 from feederflex.protocol.faults import Medium, Plan
 from feederflex.protocol.messages import Encoding
 from feederflex.scenarios.errors import InputError
@@ -22,6 +23,7 @@ from feederflex.scenarios.format.overrides import parse_value
 from feederflex.scenarios.inputs.mistakes import Mistakes, RawTable, blaming, shown, suggestion
 from feederflex.scenarios.inputs.schema import POSITIVE, Range, Schema, Verbatim
 from feederflex.scenarios.model import Scenario
+from feederflex.scenarios.networks.registry import NETWORKS
 from feederflex.scenarios.problem import Problem
 
 Params = Mapping[str, object] | Sequence[str]
@@ -85,18 +87,19 @@ class Settings:
             if (fault.at_slot or 0) >= slots:
                 raise InputError(f"{where}: at_slot: the last slot is {slots - 1}")
         is_two_sided = problem.goal.market or problem.goal.baseline == "uncontrolled"
-        if is_two_sided and not self.code.method.prices_edges:
+        if is_two_sided and "reserve" not in self.code.method.supports:
             raise InputError(
                 f"--algorithm {self.algorithm}: cannot do reserve or a fixed baseline yet. At the "
                 "substation it must step with site.utility.nearest, and return "
-                "site.utility.prices_from(costs) as its Iterate's width_prices; then set "
-                'prices_edges = True. See "Reserve" in the guide to writing an algorithm'
+                "site.utility.prices_from(costs) as its Iterate's width_prices; then add "
+                '"reserve" to its `supports`. See "Reserve" in the guide to writing an algorithm'
             )
-        if problem.is_ac and self.code.method.rating_multipliers is Algorithm.rating_multipliers:
+        if problem.network_model.has_losses and "ac" not in self.code.method.supports:
             raise InputError(
                 f"--algorithm {self.algorithm}: cannot do AC flow yet. It must read site.v_min and "
                 "site.v_max in each iteration, charge its line's flow with site.ac's cost and "
-                'rating, and define rating_multipliers(self); see "AC flow" in the guide to '
+                'rating, define rating_multipliers(self), and add "ac" to its `supports`; see '
+                '"AC flow" in the guide to '
                 "writing an algorithm. Or use --set feeder.power_flow=linear"
             )
 
@@ -136,8 +139,7 @@ def settings_among(arguments: Mapping[str, Any], scenario: Scenario) -> dict[str
 
 
 def default_algorithm(scenario: Scenario) -> str:
-    """The paper's method suits the paper's flow. Under any other it is far slower than ADMM."""
-    return "pcpm" if scenario.feeder.power_flow == "linear" else "admm"
+    return NETWORKS[scenario.feeder.power_flow].default_algorithm
 
 
 def algorithm_name(given: object, is_in_this_process: bool = False) -> object:

@@ -27,7 +27,7 @@ def offer_safe_band(
     if band is None:
         summary["reason"] += f"; {_why_none(collector.history)}"
         return None
-    finding = band.finding if problem.is_ac else _latest_on(band, collector)
+    finding = band.finding if problem.network_model.has_losses else _latest_on(band, collector)
     setpoints = shut(problem.setpoints_from(band.setpoints), finding.closed)
     if breaches := limits.breaches(problem, setpoints, scenario):
         worst = limits.worst_in_words(breaches)
@@ -40,7 +40,7 @@ def offer_safe_band(
     if problem.goal.market:  # from the revenue itself, which the agents only estimate under AC flow
         most = summary["revenue_bound"] = None if gap is None else revenue_bound(problem, finding)
         gap = stated_gap(max(1 - (summary["revenue"] or 0.0) / most, 0.0)) if most else None
-    proof = gap_in_words(gap, problem.goal.utility, problem.is_ac)
+    proof = gap_in_words(gap, problem.goal.utility, problem.network_model.has_losses)
     if finding.closed and gap is not None:
         summary["closed_slots"] = finding.closed
         proof = no_width_in_words(problem, setpoints, finding.closed, proof)
@@ -88,7 +88,9 @@ def _proved_gap(finding: Finding, problem: Problem, summary: Summary) -> float |
     assert finding.safe
     width_kw, gap = summary["device_width_kw"] or 0.0, finding.safe.gap
     claimed_kw = 0.0 if finding.closed else KW_PER_MW * finding.safe.width
-    most_kw = (1 + allowed_excess(0.0, 0.0, problem.is_ac)) * KW_PER_MW * finding.bound
+    most_kw = (
+        (1 + allowed_excess(0.0, 0.0, problem.network_model.has_losses)) * KW_PER_MW * finding.bound
+    )
     is_theirs = isclose(width_kw, claimed_kw, rel_tol=1e-6, abs_tol=_ROUNDING_KW)
     if not problem.weights.any():
         return 0.0

@@ -48,5 +48,5 @@ def _choices(collector: Collector) -> Iterator[str]:
         yield "the algorithm is a plug-in; compare it with admm"
     if rules.encoding != "float64":
         yield f"--encoding {rules.encoding} rounds what the agents send"
-    if rules.algorithm.startswith("pcpm") and collector.problem.is_ac:
+    if rules.algorithm.startswith("pcpm") and collector.problem.network_model.has_losses:
         yield f"{rules.algorithm} is slow under AC flow; use admm"

@@ -60,11 +60,14 @@ def solve_and_record(
             breaches = limits.breaches(problem, reference.setpoints, scenario)
             summary |= band_figures(problem, reference.setpoints)
             if reference.status == "optimal" and not breaches:
-                reason = "solved to optimality by Clarabel" + LOCAL_PROOF * problem.is_ac
+                reason = (
+                    "solved to optimality by Clarabel"
+                    + LOCAL_PROOF * problem.network_model.has_losses
+                )
                 summary |= {"status": "converged", "reason": reason}
                 if problem.goal.utility == "log":
                     summary["bound_kw"] = summary["device_width_kw"]
-                if problem.goal.market and not problem.is_ac:
+                if problem.goal.market and not problem.network_model.has_losses:
                     summary["revenue_bound"] = summary["revenue"]
                 if closed := list(reference.closed):
                     reason = no_width_in_words(

@@ -64,7 +64,7 @@ def conclude(collector: Collector, scenario: Scenario, summary: Summary) -> Arra
         _follow_verdict(summary, problem, setpoints, last, reports, breaches)
     if (rules.plan.may_change_answer or untied) and collector.ending in ("verdict", "diverged"):
         _judge_centrally(summary, problem, setpoints, closed)
-    elif summary["status"] == "not-converged" and last and (last.adrift or last.diverging):
+    elif summary["status"] == "not-converged" and last and (last.never_settles or last.diverging):
         _explain_unsettled_flow(summary, problem)
     if summary["status"] == "not-converged":
         summary["reason"] = "; ".join([summary["reason"], *_likely_causes(collector, last)])
@@ -98,8 +98,10 @@ def _why_cut_short(collector: Collector, last: Finding | None) -> str:
     assert last
     if last.verdict != "not-converged":
         return "the agents stopped, but their last result failed its check"
-    if last.adrift or last.diverging:
-        trouble = "the AC flow had not settled" if last.adrift else "the algorithm had diverged"
+    if last.never_settles or last.diverging:
+        trouble = (
+            "the AC flow had not settled" if last.never_settles else "the algorithm had diverged"
+        )
         return f"{trouble} by iteration {last.iteration}"
     return f"the iteration limit of {collector.rules.max_iterations} was reached"
 
@@ -108,12 +110,13 @@ def _likely_causes(collector: Collector, last: Finding | None) -> list[str]:
     """Return none for a run that its user stopped too soon to tell."""
     is_held_up = bool(last and collector.rules.tolerance and holdup_in_words(last))
     has_gone_wrong = collector.ending == "diverged" or bool(
-        last and (last.diverging or last.adrift or last.verdict in ("converged", "infeasible"))
+        last
+        and (last.diverging or last.never_settles or last.verdict in ("converged", "infeasible"))
     )
     causes = known_causes(collector)
     if causes and (is_held_up or has_gone_wrong or collector.rules.plan.may_change_answer):
         return causes
-    if last and last.adrift:
+    if last and last.never_settles:
         return ["devices can take the lines far past collapse: check base_kv and the impedances"]
     return [usual_cause(last)] if last and is_held_up else []
 
@@ -132,7 +135,9 @@ def _follow_verdict(
         width = limits.width_kw(problem.without_slots(last.closed), setpoints)
         bound = KW_PER_MW * last.even_width_bound
     excess = allowed_excess(
-        summary["voltage_breach_pu"] or last.breach_pu * bool(last.closed), tolerance, problem.is_ac
+        summary["voltage_breach_pu"] or last.breach_pu * bool(last.closed),
+        tolerance,
+        problem.network_model.has_losses,
     )
     is_beyond = bound is not None and width - _ROUNDING_KW > (1 + excess) * bound
     # Under the quadratic utility, even the optimum's geometric mean lies below the bound.
@@ -157,7 +162,7 @@ def _follow_verdict(
             from feederflex.coordinator.optimum.solver import why_infeasible
 
             summary["reason"] = why_infeasible(problem)
-    elif last.verdict == "not-converged" and last.adrift:
+    elif last.verdict == "not-converged" and last.never_settles:
         summary["reason"] = f"the AC flow had not settled by iteration {last.iteration}"
         if breaches:
             summary["reason"] += f"; worst breaches: {worst}"
@@ -183,12 +188,14 @@ def _follow_verdict(
     elif not problem.weights.any():
         summary["reason"] = "every limit holds, but no device offers any flexibility"
     else:
-        summary["reason"] = proof_in_words(problem.goal.utility, tolerance, problem.is_ac)
+        summary["reason"] = proof_in_words(
+            problem.goal.utility, tolerance, problem.network_model.has_losses
+        )
 
 
 def _explain_unsettled_flow(summary: Summary, problem: Problem) -> None:
     """Past the point of collapse, the agents have no flow to make a model around."""
-    if not problem.is_ac:
+    if not problem.network_model.has_losses:
         return
     from feederflex.coordinator.optimum.solver import solve_centrally, why_infeasible
 
@@ -204,7 +211,9 @@ def _judge_centrally(
     from feederflex.coordinator.optimum.solver import solve_centrally, why_infeasible
 
     reference, tolerance = solve_centrally(problem), summary["tolerance"]
-    is_disproved = problem.is_ac and limits.network_breach(problem, setpoints) <= 1
+    is_disproved = (
+        problem.network_model.has_losses and limits.network_breach(problem, setpoints) <= 1
+    )
     if reference.status == "infeasible" and not is_disproved:
         summary |= {"status": "infeasible", "reason": why_infeasible(problem)}
         return
@@ -218,7 +227,11 @@ def _judge_centrally(
     summary["gap"], what = round(gap, 9), "revenue" if problem.goal.market else "width"
     if problem.goal.market:
         summary["central_revenue"] = round(best, 6)
-    if summary["bound_kw"] is None and problem.goal.utility == "log" and not problem.is_ac:
+    if (
+        summary["bound_kw"] is None
+        and problem.goal.utility == "log"
+        and not problem.network_model.has_losses
+    ):
         summary["bound_kw"] = summary["central_width_kw"]
     if reference.closed:  # both means are zero, so the other slots decide
         rest = problem.without_slots(reference.closed)
@@ -226,7 +239,9 @@ def _judge_centrally(
         gap = 1 - limits.width_kw(rest, setpoints) / best if best else 0.0
     is_wrong = abs(gap) > tolerance or not set(closed) <= set(reference.closed)
     error = f"the {what} is {abs(gap):.3%} {'below' if gap >= 0 else 'above'} the central optimum"
-    if problem.is_ac:  # a band that beats a local optimum is none the worse for it
+    if (
+        problem.network_model.has_losses
+    ):  # a band that beats a local optimum is none the worse for it
         gap = limits.score_gap(
             problem.without_slots(reference.closed), setpoints, reference.setpoints
         )

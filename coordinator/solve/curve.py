@@ -85,7 +85,7 @@ class Curve:
             "device_breach_kw": rounded(KW_PER_MW * breach_mw),
             **{"messages": messages.astype(int), "bytes": size.astype(int)},
             **{"rounds": np.cumsum(rounds), "seconds": seconds.round(6)},
-            **({"overload": overload.round(9)} if self._problem.is_ac else {}),
+            **({"overload": overload.round(9)} if self._problem.network_model.has_losses else {}),
             **(
                 {"baseline_breach_kw": rounded(short_kw)}
                 if self._problem.goal.baseline != "chosen"

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
-from feederflex.agents.algorithms.state import usable
+from feederflex.agents.algorithms.state import restorable
 from feederflex.agents.compiled.machine_code import is_compiled, warn_if_uncached
 from feederflex.agents.processes.checkpoint_files import FolderStore, load_file
 from feederflex.coordinator.analysis.day import FILES as DAY_FILES
@@ -199,7 +199,7 @@ def _checked_history(
         saved = store.checked(bus, history.token, not history.is_tied) or {}
         history.seconds = max(history.seconds, saved.get("seconds", 0.0))  # as the collector will
         if saved.get("agent"):
-            usable(method, saved["agent"], bus.name)
+            restorable(method, saved["agent"], bus.name)
     return history
 
 

@@ -50,7 +50,7 @@ class Recording:
         for name, table in tables.items():
             self.folder.write_table(name, table)
         summary |= cast(Summary, theory_figures(problem, summary, tables))
-        if is_deliverable(summary) and not problem.is_ac:
+        if is_deliverable(summary) and not problem.network_model.has_losses:
             self._add_true_flow(problem, tables["devices"])
         summary["versions"] = versions()
         summary["wall_s"] = round(summary["wall_s"] + time.monotonic() - began, 3)

@@ -69,7 +69,7 @@ def overview(scenario: Scenario) -> Overview:
     bare = bare_problem(scenario)
     seen = _overview(scenario, bare, bare.network(LinearNetwork))
     if (
-        bare.is_ac
+        bare.network_model.has_losses
         and (seen.highest_at_best.pu > seen.highest_at_best.limits_pu + _ROUNDING_PU).any()
     ):
         return _overview(scenario, bare, bare.network())
@@ -86,7 +86,7 @@ def _overview(scenario: Scenario, bare: Problem, at_least: Network) -> Overview:
         by_noun[device.kind] += device.fallback[P]
         return np.array([device.fallback, device.upper, device.lower]).swapaxes(0, 1)
 
-    if bare.is_ac or any(line.rating_kva for line in scenario.feeder.lines):
+    if bare.network_model.has_losses or any(line.rating_kva for line in scenario.feeder.lines):
         networks = bare.network(), bare.network(LinearNetwork), at_least
         voltages, loading, meter = whole_flows(scenario, bare, networks, injection)
         is_outside, extremes = _extremes(bare, enumerate(voltages))

@@ -72,6 +72,20 @@ class Range:
         return f"; {percent:g}% is {percent / 100:g}" if least <= percent <= 100 else ""
 
 
+@dataclass(frozen=True)
+class OneOf:
+    """The words that a key may be, in any letter case."""
+
+    choices: Collection[str]
+
+    def check(self, value: object) -> str:
+        """Return the word in its own spelling, or raise a ValueError that lists the choices."""
+        spellings = {name.casefold(): name for name in self.choices}
+        if not isinstance(value, str) or value.casefold() not in spellings:
+            raise ValueError(f"must be {' or '.join(map(repr, self.choices))}, not {shown(value)}")
+        return spellings[value.casefold()]
+
+
 ANY_NUMBER = Range()
 NOT_NEGATIVE = Range(0)
 POSITIVE = Range(0, above_low=True)
@@ -144,7 +158,8 @@ class Schema(Generic[T]):
             self.notes[key] = notes = getattr(annotated[spec.name], "__metadata__", ())
             bounds = (ranges or {}).get(key, ANY_NUMBER)
             bounds = next((note for note in notes if isinstance(note, Range)), bounds)
-            self._fields[key] = spec.name, _checker(kind, bounds)
+            words = next((note for note in notes if isinstance(note, OneOf)), None)
+            self._fields[key] = spec.name, words.check if words else _checker(kind, bounds)
             if spec.default is spec.default_factory is dataclasses.MISSING:
                 self.required.append(key)
             if kind in (int, float):
@@ -215,14 +230,6 @@ def _checker(kind: Any, bounds: Range) -> Callable[[Any], object]:
             raise ValueError(f"must be true or false, not {shown(value)}")
         return value
 
-    def choice(value: Any) -> str:
-        spellings = {name.casefold(): name for name in get_args(kind)}
-        if not isinstance(value, str) or value.casefold() not in spellings:
-            raise ValueError(
-                f"must be {' or '.join(map(repr, get_args(kind)))}, not {shown(value)}"
-            )
-        return str(spellings[value.casefold()])
-
     def sequence(value: Any) -> tuple[object, ...]:
         kinds = get_args(kind)
         if not isinstance(value, list | tuple):
@@ -252,7 +259,7 @@ def _checker(kind: Any, bounds: Range) -> Callable[[Any], object]:
         float: bounds.check,
         int: whole_number,
         bool: boolean,
-        Literal: choice,
+        Literal: OneOf(get_args(kind)).check,
         tuple: sequence,
     }
     return checkers.get(kind) or checkers.get(get_origin(kind), lambda value: value)

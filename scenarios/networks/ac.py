@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from feederflex.scenarios.arrays import Array, P, Q
-from feederflex.scenarios.networks.network import Branch, Flow, Network
+from feederflex.scenarios.arrays import LOW, UP, Array, P, Q
+from feederflex.scenarios.networks.network import Branch, Flow, LineLoss, Network
 
 Phasors = NDArray[np.complex128]
 
@@ -14,69 +14,83 @@ _SETTLED_PU = 1e-11
 _MAX_SWEEPS = 100
 COLLAPSE_PU = 0.6  # so under AC flow, no bus's lower limit is below this
 LEAST_VOLTAGE = 0.25  # squared, to divide by
+_BETWEEN = np.array([[0.25], [0.5], [0.75]])  # shares of the way from the lower edge to the upper
 
 
-def current(line: Branch, leaving: Array, voltage: Array) -> tuple[Array, Array]:
-    """ℓ = (P² + Q²)/v from the far bus's export and squared voltage, and its slopes in P and Q.
-
-    Past the point of collapse v is taken to be higher than it is, which keeps ℓ finite.
-    """
-    squared = leaving[P] ** 2 + leaving[Q] ** 2
-    voltage = np.maximum(voltage, np.sqrt(squared * (line.r**2 + line.x**2)).clip(LEAST_VOLTAGE))
-    return squared / voltage, 2 * leaving / voltage
+def voltage_drop(line: Branch, squared_current: Array) -> Array:
+    """Return by how much a current lowers the far squared voltage, beyond (1c)."""
+    return (line.r**2 + line.x**2) * squared_current
 
 
-def lost_power(line: Branch, current: Array) -> Array:
-    """[P or Q, ...]"""
-    return np.multiply.outer([line.r, line.x], current)
-
-
-def rated_loss(line: Branch, current: Array) -> Array:
-    """Return what is lost between the ends at which a rating applies: [P or Q, ...].
+def rated_loss(line: Branch, lost: Array) -> Array:
+    """Return how much of a line's losses lies between the ends at which its rating applies.
 
     A limit on power applies at both ends. One current flows through both, so the far end will do.
     """
-    lost = lost_power(line, current)
     return lost if line.rating_basis == "power" else np.zeros_like(lost)
 
 
-def loading(line: Branch, leaving: Array, current: Array, voltage: Array) -> Array:
+def loading(line: Branch, leaving: Array, lost: Array, voltage: Array) -> Array:
     """Return what the line's rating limits, from the far bus's export and squared voltage."""
-    busier = np.maximum(np.hypot(*leaving), np.hypot(*(leaving - rated_loss(line, current))))
+    busier = np.maximum(np.hypot(*leaving), np.hypot(*(leaving - rated_loss(line, lost))))
     found: Array = busier / line.power_per_rating(voltage)
     return found
 
 
-def sag(line: Branch, current: Array) -> Array:
-    """By how much the far voltage falls short of (1c) for the same export."""
-    return (line.r**2 + line.x**2) * current
-
-
 def with_middle(values: Array) -> Array:
-    """From [..., UP or LOW, slot], with a third trajectory midway between the two."""
+    """Add to [..., UP or LOW, slot] a third trajectory, midway between the two."""
     return np.concatenate([values, values.mean(axis=-2, keepdims=True)], axis=-2)
 
 
-def hump(voltage: Array) -> Array:
-    """How far a request between the edges can take a voltage above both of theirs, by slot.
+def concavity(voltage: Array) -> Array:
+    """Return c, such that the voltage is c·θ(1 - θ) above its chord at a share θ between the edges.
 
-    Losses are convex, so the voltage is concave: nearly the parabola through `with_middle`'s three.
+    Losses are convex, so the voltage is concave. It is nearly the parabola through the three
+    trajectories of `with_middle`.
     """
-    up, low, _ = np.moveaxis(voltage, -2, 0)
-    bent = bend(voltage)
-    height: Array = np.maximum(bent - np.abs(up - low), 0.0) ** 2 / (4 * bent)
-    return height
-
-
-def bend(voltage: Array) -> Array:
-    """At a share θ of the way between the edges, that parabola is bend·θ(1 - θ) above its chord."""
     up, low, middle = np.moveaxis(voltage, -2, 0)
-    bent: Array = np.maximum(4 * middle - 2 * (up + low), np.finfo(float).tiny)
-    return bent
+    found: Array = np.maximum(4 * middle - 2 * (up + low), np.finfo(float).tiny)
+    return found
+
+
+def peak_above_edges(voltage: Array) -> Array:
+    """Return by slot how far that parabola rises above both edges' voltages."""
+    up, low, _ = np.moveaxis(voltage, -2, 0)
+    curved = concavity(voltage)
+    height: Array = np.maximum(curved - np.abs(up - low), 0.0) ** 2 / (4 * curved)
+    return height
 
 
 class AcNetwork(Network):
     """Devices hold their power at any voltage, and a tap is ideal, at its line's near end."""
+
+    description = (
+        "exact AC power flow, balanced phases: the band is what the substation's meter reads"
+    )
+    default_algorithm = "admm"  # PCPM takes thousands of iterations to follow the losses
+    has_losses = keeps_ratings = True
+    lowest_voltage_pu = COLLAPSE_PU
+    sweeps_per_flow = 8  # each shrinks the error in the losses by about the voltage's drop
+
+    @staticmethod
+    def cases(setpoints: Array) -> Array:
+        """Add three requests between the edges, where a voltage can be higher than on either."""
+        up, low = setpoints[:, :, UP, None], setpoints[:, :, LOW, None]
+        return np.concatenate([setpoints, low + _BETWEEN * (up - low)], axis=2)
+
+    @staticmethod
+    def line_loss(line: Branch, leaving: Array, voltage: Array) -> LineLoss:
+        """ℓ = (P² + Q²)/v. Past the point of collapse v is raised, which keeps ℓ finite."""
+        squared = leaving[P] ** 2 + leaving[Q] ** 2
+        at_collapse = np.sqrt(squared * (line.r**2 + line.x**2))
+        voltage = np.maximum(voltage, at_collapse.clip(LEAST_VOLTAGE))
+        squared_current = squared / voltage
+        return LineLoss(
+            squared_current=squared_current,
+            slopes=2 * leaving / voltage,
+            power=np.multiply.outer([line.r, line.x], squared_current),
+            voltage_drop=voltage_drop(line, squared_current),
+        )
 
     def flow(self, injected: Array) -> Flow:
         """By backward and forward sweeps."""

@@ -1,10 +1,14 @@
-"""What a model of power flow must give. Rows of buses are parents first, from the substation."""
+"""What a model of power flow must give.
+
+Solvers never ask which model they have. They ask it for flows, for a line's losses, and for the
+cases in which the limits must hold. Rows of buses are parents first, from the substation.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal
+from typing import ClassVar, Literal, NamedTuple
 
 import numpy as np
 
@@ -89,7 +93,42 @@ class Flow:
         return loading
 
 
+class LineLoss(NamedTuple):
+    """What a line's current adds to the lossless equations (1)."""
+
+    squared_current: Array  # ℓ
+    slopes: Array  # of ℓ, in the far bus's export: [P or Q, ...]
+    power: Array  # lost in the line: [P or Q, ...]
+    voltage_drop: Array  # by which the far squared voltage falls short of (1c)
+
+
 class Network(ABC):
+    """A model of power flow. Its class says what the model is like, and an instance solves it."""
+
+    description: ClassVar[str]  # for a run's summary
+    default_algorithm: ClassVar[str]
+    # With losses, the meter reads less than the devices inject. The problem is then not convex:
+    # it is solved in a convex model around the last flow, and optimality is proved only there.
+    has_losses: ClassVar[bool]
+    keeps_ratings: ClassVar[bool]
+    lowest_voltage_pu: ClassVar[float]  # whatever a bus's own limit allows
+    # The backward and forward sweeps that the agents need for one flow.
+    sweeps_per_flow: ClassVar[int]
+
+    @staticmethod
+    @abstractmethod
+    def cases(setpoints: Array) -> Array:
+        """Return the trajectories on which the limits must be checked for a whole band to hold.
+
+        Set-points are [device, P or Q, trajectory, slot]. The band's two edges come first, and
+        they stay first.
+        """
+
+    @staticmethod
+    @abstractmethod
+    def line_loss(line: Branch, leaving: Array, voltage: Array) -> LineLoss:
+        """Return one line's losses, from its far bus's export and squared voltage."""
+
     def __init__(self, lines: Sequence[tuple[int, int, Branch]], v_source: float) -> None:
         """Each line comes after the rows of its far and its near bus."""
         self.lines, self.v_source = lines, v_source

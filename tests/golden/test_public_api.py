@@ -32,6 +32,7 @@ RETURN_OBJECTS = ("check", "experiment", "import_feeder", "reproduce", "verify",
 NEW_DEFAULTS = (
     *(f"{name}(algorithm)" for name in ("run", "operate", "deploy")),
     *(f"feederflex {name} --algorithm" for name in ("run", "operate", "deploy")),
+    "Algorithm.prices_edges",  # now part of `supports`
     *("new(from_)", "feederflex new --from"),
 )
 

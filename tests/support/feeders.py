@@ -15,7 +15,7 @@ from feederflex.scenarios.devices.capacitor import Capacitor
 from feederflex.scenarios.devices.limits import Device
 from feederflex.scenarios.devices.load import Load
 from feederflex.scenarios.devices.pv import Pv
-from feederflex.scenarios.model import Feeder, Line, Objective, Ordering, Scenario, Utility
+from feederflex.scenarios.model import Feeder, Line, Objective, Ordering, Scenario
 from feederflex.scenarios.problem import Problem, build_problem
 from feederflex.scenarios.profiles import Profiles
 
@@ -34,7 +34,7 @@ def random_feeder(
     total_kw: float | None = None,
     base_kv: float | None = None,
     tight: bool | None = None,
-    utility: Utility = "log",
+    utility: str = "log",
     ordering: Ordering | None = None,
 ) -> Scenario:
     """One day on a feeder whose loads peak at `total_kw`. The seed draws whatever is None.

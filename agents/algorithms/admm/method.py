@@ -1,8 +1,23 @@
 """ADMM between each bus's own limits and the network equations (the paper's footnote 2).
 
-An iteration projects a target onto the network equations, exactly, in one sweep up the tree and
-one down. Then each bus projects the reflection onto its own limits, and moves its target by the
-difference. docs/explanation/mathematics.md explains the penalties.
+Every device and every voltage has a *target*. An iteration has two steps:
+
+1. Find the point nearest to the targets at which the network equations hold, and the objective is
+   best. That is exact, and takes one sweep up the tree and one down. Going up, each subtree says
+   how it would answer any prices and voltage y at its top: by H·y + f, as `sweep` explains. The
+   substation chooses its y, and each bus going down then finds its own.
+2. Each bus reflects its targets through that point, projects the result onto its own limits, and
+   moves the targets by the difference.
+
+Distances are weighted by penalties, ρ, which adapt as `penalties` explains. H depends only on the
+penalties, so it is sent only when one has changed. The iterate that the stopping check sees is a
+running mean.
+
+All of a slot's penalties are divided by its `step_scale`. That does not move the nearest point, so
+the sweep ignores it, and the sweep's prices are `step_scale` times the true ones. Messages carry
+true prices, since rounding gives a row of slots one scale, which must suit them all.
+
+docs/explanation/mathematics.md has the derivation.
 """
 
 from collections.abc import Mapping
@@ -12,155 +27,115 @@ from typing import Any
 
 import numpy as np
 
+from feederflex.agents.algorithms import upgrades
 from feederflex.agents.algorithms.admm import penalties, sweep
-from feederflex.agents.algorithms.admm.flows import FlowSplit
+from feederflex.agents.algorithms.admm.line import LineState
 from feederflex.agents.algorithms.admm.penalties import REVIEWS, running_mean
 from feederflex.agents.algorithms.base import Algorithm, Iterate, Neighbours
 from feederflex.agents.algorithms.state import Stored
 from feederflex.agents.site import Site
 from feederflex.protocol.encodings import coarse
 from feederflex.protocol.messages import Fields, Shapes
-from feederflex.scenarios.arrays import LOW, UP, Array, P, Q
+from feederflex.scenarios.arrays import Array, P, Q
+from feederflex.scenarios.networks.network import Branch
 
-POWERS, V = slice(0, 2), 2
-_LEAST_GIVE = 1e-6  # there is none if no device can be controlled
+POWERS, V = slice(0, 2), 2  # the rows of y and of f
 
-_KEPT = (
-    "device_rho device_target own_rho own_target voltage_rho h g y children_h is_stale parent_y "
-    "mean_setpoints mean_multipliers count"
+STATE = (
+    *("count", "device_rho", "device_target", "own_rho", "own_target", "voltage_rho", "flows"),
+    *("h", "g", "children_h", "needs_refresh", "y", "parent_y"),
+    *("step_scale", "next_step_scale", "movement", "last_review", "gap_bias"),
+    *("mean_setpoints", "mean_multipliers"),
 )
-STATE = f"{_KEPT} ease next_ease reviewed drift lean"
-
-
-def _from_version_1(old: dict[str, Any]) -> dict[str, Any]:
-    """Its one stiffness is part of every penalty, and its substation had a penalty of its own."""
-    slots = old["y"].shape[-1]
-    kept = {name: old[name] for name in f"{_KEPT} flows".split() if name in old}
-    reset = {"drift": np.zeros((2, slots)), "reviewed": [], "lean": 1.0}
-    return kept | reset | {"ease": np.ones(slots), "next_ease": np.ones(slots)}
-
-
-def _scaled(vector: Array, prices: slice | int, factor: Array) -> Array:
-    """Return a copy in which the rows that are prices are multiplied by each slot's factor."""
-    scaled = vector.copy()
-    scaled[prices] *= factor
-    return scaled
 
 
 class Admm(Algorithm):
-    """A bus's `own` variable is its voltage. The substation has none.
-
-    All of a slot's penalties are divided by its `ease`. That leaves the projection onto the network
-    as it is, so the sweep ignores it, and its prices are `ease` times the true ones. Messages
-    carry true prices: rounding gives a row of slots one scale, which must suit them all.
-    """
-
     parameters = MappingProxyType({"rho": (0, inf), "relaxation": (0, 2)})
     defaults = MappingProxyType({"rho": penalties.DEVICE, "relaxation": 1.6})
-    sweeps = prices_edges = True
-    _stored = Stored(2, STATE, "flows", {1: _from_version_1})
+    supports = frozenset({"ac", "reserve"})
+    sweeps = True
+    _stored = Stored(3, STATE, {1: upgrades.admm_from_version_1, 2: upgrades.admm_from_version_2})
 
     def __init__(self, site: Site, params: Mapping[str, Any]) -> None:
         super().__init__(site, params)
-        params = {**Admm.defaults, **self.defaults, **params}  # a subclass may have only its own
         self._relaxation, self._rho = params["relaxation"], params["rho"]
-        self._none, self._stiffest = np.zeros((2, site.slots)), penalties.stiffest_at(site)
+        self._zeros, self._stiffest = np.zeros((2, site.slots)), penalties.stiffest_at(site)
+        self.count = 0
+
         self.device_rho = self._rho / (site.power_scale * site.devices.sizes.reshape(-1, 1, 1, 1))
-        self.ease = self.next_ease = np.ones(site.slots)
-        self.device_target = self.mean_setpoints = site.devices.widest()
-        self.own_rho = self.own_target = self.mean_multipliers = self.drift = self._none
-        self.voltage_rho, self.lean = 0.0, 1.0
-        self.h = self.g = np.zeros((3, 3, 2, site.slots))
-        self.children_h = [self.h] * len(site.children)
-        self.is_stale = True
-        self.y = self.parent_y = np.zeros((3, 2, site.slots))
-        self.reviewed: list[list[Array]] = []
-        self.count, self.flows = 0, None
+        self.device_target = site.devices.widest()
+        # Of the bus's own voltage, which the substation lacks: its penalty and target, by
+        # [UP or LOW, slot], and the natural penalty that `start` finds.
+        self.own_rho = self.own_target = self._zeros
+        self.voltage_rho = 0.0
+        self.flows: LineState | None = None
         if site.ac and site.line:
-            give = max(site.subtree_size, 1e-6 * site.power_scale) * site.power_scale / self._rho
-            self.flows = FlowSplit.new(site.slots, 1 / give if site.ac.rating else 0.0)
+            compliance = self._compliance(max(site.subtree_size, 1e-6 * site.power_scale))
+            self.flows = LineState.new(site.slots, 1 / compliance if site.ac.rating else 0.0)
+
+        self.h = self.g = np.zeros((3, 3, 2, site.slots))  # H as the parent sees it, and G
+        self.children_h = [self.h] * len(site.children)
+        self.needs_refresh = True  # whether a penalty has changed since H was worked out
+        self.y = self.parent_y = np.zeros((3, 2, site.slots))
+
+        self.step_scale = self.next_step_scale = np.ones(site.slots)
+        self.movement = self._zeros  # of the points and the multipliers, since the last review
+        self.last_review: list[list[Array]] = []  # where those were then
+        self.gap_bias = 1.0
+
+        self.mean_setpoints, self.mean_multipliers = self.device_target, self._zeros
 
     @staticmethod
     def fields(slots: int) -> Shapes:
         vector = (3, 2, slots)
         return {
-            "answer": vector,
-            "y": vector,
-            "H": (-1, 7),
-            "stiffness": (-1,),
-            "drift": (-1,),
-            "reach": (3,),
+            "answer": vector,  # up: H·y + f, at the last y
+            "H": (-1, 7),  # up: what has changed of it
+            "drift": (-1,),  # up, at a review: the subtree's movement
+            "y": vector,  # down
+            "stiffness": (-1,),  # down, at a review: the inverse of the next step scales
+            "reach": (3,),  # down, in `start`
         }
 
     def hand_over(self) -> Any:
-        """In true prices, since the next ease is 1."""
-        flows, ease = self.flows, self.ease
-        own = self.mean_setpoints, self.y[POWERS] / ease, self.own_rho / ease, self.own_target
-        return (*own, flows and (flows.rho / ease, flows.target)) if self.count else None
+        """Return the progress in true prices, since the next step scale is 1."""
+        if not self.count:
+            return None
+        scale = self.step_scale
+        of_line = (self.flows.rho / scale, self.flows.target) if self.flows else None
+        prices, own_rho = self.y[POWERS] / scale, self.own_rho / scale
+        return self.mean_setpoints, prices, own_rho, self.own_target, of_line
 
     def take_over(self, earlier: Any) -> None:
-        self.mean_setpoints, prices, self.own_rho, self.own_target, flows = earlier
+        self.mean_setpoints, prices, self.own_rho, self.own_target, of_line = earlier
         self.device_target = self.mean_setpoints + prices / self.device_rho
         if self.flows:
-            self.flows.rho, self.flows.target = flows
+            self.flows.rho, self.flows.target = of_line
 
     async def start(self, neighbours: Neighbours) -> None:
-        """Find how easily the devices move each bus's voltage, which scales its penalty."""
+        """Find how easily the devices move this bus's voltage. Its natural penalty is the inverse.
+
+        R and X are the voltage's slopes in the power injected beyond the bus. Its compliance is
+        the sum of (R² + X²)/ρ over all devices, each with the slopes that apply to it.
+        """
         site = self.site
         neighbours.send_up({})
         await neighbours.from_children()
+        r = x = compliance = 0.0
         if line := site.line:
-            # R and X are sensitivities to the devices beyond, and reach is Σ (R² + X²)/ρ over all.
-            r_above, x_above, reach = (await neighbours.from_parent())["reach"].tolist()
+            r_above, x_above, compliance = (await neighbours.from_parent())["reach"].tolist()
             r, x = line.gain * r_above + line.slopes[P], line.gain * x_above + line.slopes[Q]
-            give = site.subtree_size * site.power_scale / self._rho
-            reach = line.gain**2 * (reach - give * (r_above**2 + x_above**2)) + give * (r**2 + x**2)
-            self.voltage_rho = 1 / max(reach, 1e-6 * (site.voltage_scale * site.power_scale) ** 2)
-            self.own_rho = np.maximum(self.own_rho, penalties.SOFTEST_VOLTAGE * self.voltage_rho)
-        else:
-            r = x = reach = 0.0
-        neighbours.send_down([{"reach": np.array([r, x, reach])}] * len(site.children))
+            of_subtree = self._compliance(site.subtree_size)
+            of_others = compliance - of_subtree * (r_above**2 + x_above**2)
+            compliance = line.gain**2 * of_others + of_subtree * (r**2 + x**2)
+            least = 1e-6 * (site.voltage_scale * site.power_scale) ** 2
+            self.voltage_rho = 1 / max(compliance, least)
+            self.own_rho = np.maximum(self.own_rho, penalties.SOFTEST * self.voltage_rho)
+        neighbours.send_down([{"reach": np.array([r, x, compliance])}] * len(site.children))
 
     async def iterate(self, neighbours: Neighbours) -> Iterate:
         self.count += 1
         return self._move_targets(await self._project_onto_network(neighbours))
-
-    def _move_targets(self, flow: Array) -> Iterate:
-        """From this bus's y, and the flow on its line."""
-        site, ease, step, turn = self.site, self.ease, self._relaxation, self._turn
-        shift = self.y[POWERS] / self.device_rho
-        powers = self.device_target - shift
-        device_reflected = powers - shift
-        setpoints = site.devices.project(device_reflected, ease)
-        self.device_target = self.device_target + step * (setpoints - powers)
-        self.mean_setpoints = running_mean(self.mean_setpoints, setpoints, self.count)
-        if site.line:
-            voltage = self.y[V]
-            if self.count == 1 and not self.own_target.any():  # or half a limit would seem to bind
-                self.own_target = voltage
-            reflected = voltage + voltage - self.own_target
-            allowed = np.minimum(np.maximum(reflected, site.v_min), site.v_max)
-            self.own_target = self.own_target + step * (allowed - voltage)
-            excess = reflected - allowed
-            multipliers = self.own_rho * excess
-        else:
-            allowed, excess, multipliers = self._none, self._none, self.y[P]
-        self.mean_multipliers = running_mean(self.mean_multipliers, multipliers / ease, self.count)
-
-        if turn + 1 in REVIEWS:
-            self._measure_drift([setpoints, allowed], [device_reflected - setpoints, excess])
-        if self.flows and site.ac and site.ac.rating:
-            self.flows.step(site.ac, flow, step, (self.count, turn), (ease, self.next_ease))
-        if self._may_change_ease:
-            self._change_ease(device_reflected - setpoints, excess)
-            excess = excess * (self.ease / ease)
-        if site.line:
-            self._adapt_voltage_penalty(excess)
-            return Iterate(self.mean_setpoints, self.mean_multipliers)
-        assert site.utility
-        return Iterate(
-            self.mean_setpoints, self._none, site.utility.prices_from(self.mean_multipliers)
-        )
 
     def magnitudes(self) -> Mapping[str, Array]:
         power, slope = self.site.power_scale, self.site.voltage_scale
@@ -168,72 +143,169 @@ class Admm(Algorithm):
         return {"y": np.reshape(y, (3, 1)), "answer": np.reshape(answer, (3, 1))}
 
     def hear_check(self, gap: float, breach: float) -> None:
-        self.lean = penalties.lean(gap, breach) if self.site.ac else 1.0
+        self.gap_bias = penalties.gap_bias(gap, breach) if self.site.ac else 1.0
 
     def rating_multipliers(self) -> Array:
         assert self.flows
         return self.flows.mean_multipliers
 
-    async def _project_onto_network(self, neighbours: Neighbours) -> Array:
-        """Find this bus's y. Returns the flow on its line, if that has a rating.
+    # Step 1: the nearest point on the network equations.
 
-        A subtree sends its answer to the last y, not f, which jumps whenever a penalty changes. So
-        rounding does little harm, and a lost H only slows the method.
-        """
-        site, line, is_review = self.site, self.site.line, self.count in REVIEWS
-        f = np.zeros((3, 2, site.slots))
-        f[POWERS] = site.fixed + self.device_target.sum(axis=0)
-        for index, message in enumerate(await neighbours.from_children()):
-            if "H" in message:
-                self.children_h[index] = sweep.changed(self.children_h[index], message["H"])
-                self.is_stale = True
-            if is_review and "drift" in message:
-                self.drift = self.drift + message["drift"].reshape(2, -1)
-            f += _scaled(message["answer"], V, self.ease)
-            answered = neighbours.as_rounded(index, "y")
-            y = self.y if answered is None else _scaled(answered, POWERS, self.ease)
-            sweep.add_product(f, self.children_h[index], y, -1.0)
-        flows, flow = self.flows, f[POWERS]
-        if flows and site.ac and flows.bend(site.ac, self.ease):
-            self.is_stale = True
-        news = self._refresh() if self.is_stale else {}
-        if line:
+    async def _project_onto_network(self, neighbours: Neighbours) -> Array:
+        """Find this bus's y. Return the flow on its line, which is right if that has a rating."""
+        site, is_review = self.site, self.count in REVIEWS
+        f = self._subtree_offset(neighbours, await neighbours.from_children())
+        flow = f[POWERS]
+        if self.flows and site.ac and self.flows.update_curvature(site.ac, self.step_scale):
+            self.needs_refresh = True
+        upward = self._refresh() if self.needs_refresh else {}
+        if line := site.line:
             f[V] -= self.own_rho * self.own_target
-            seen = sweep.f_for_parent(line, self.g, f)
-            answer = sweep.add_product(seen.copy(), self.h, self._pushed())
-            news["answer"] = _scaled(answer, V, 1 / self.ease)
-            neighbours.send_up(news | {"drift": self.drift.ravel()} if is_review else news)
-            parent = await neighbours.from_parent()
-            self.parent_y = _scaled(parent["y"], POWERS, self.ease)
-            if self._may_change_ease and "stiffness" in parent:
-                self.next_ease = np.ones(site.slots) / parent["stiffness"]
-            pushed = self._pushed()
-            self.y = sweep.y_from_parent(line, self.g, f, pushed, self._curvature)
-            if line.rating:
-                flow = sweep.add_product(seen, self.h, pushed)[POWERS]
-        else:
-            self.y = self._price_of_width(f, self.ease)
+            parent_f = sweep.f_for_parent(line, self.g, f)
+            # The answer to the last y is sent in place of f, which jumps whenever a penalty
+            # changes. So rounding does little harm, and a lost H only slows the method.
+            answer = sweep.add_product(parent_f.copy(), self.h, self._y_above())
+            answer[V] /= self.step_scale
+            upward["answer"] = answer
             if is_review:
-                self.next_ease = penalties.ease(self.ease, self.drift, self.lean)
-        downward = {"y": _scaled(self.y, POWERS, 1 / self.ease)}
-        if self._may_change_ease:
-            downward["stiffness"] = 1 / self.next_ease
+                upward["drift"] = self.movement.ravel()
+            neighbours.send_up(upward)
+            y_above = self._hear_parent(line, await neighbours.from_parent(), f)
+            if line.rating:
+                flow = sweep.add_product(parent_f, self.h, y_above)[POWERS]
+        else:
+            self.y = self._substation_y(f, self.step_scale)
+            if is_review:
+                self._review_step_scale(self.movement)
+        downward = {}
+        if site.children:
+            downward["y"] = _with_prices_times(self.y, 1 / self.step_scale)
+            if self._may_change_step_scale:
+                downward["stiffness"] = 1 / self.next_step_scale
         neighbours.send_down([downward] * len(site.children))
         return flow
 
-    def _price_of_width(self, f: Array, ease: Array | float) -> Array:
-        """The y at which the feeder offers the width that the utility wants at that price."""
+    def _subtree_offset(self, neighbours: Neighbours, children: list[Fields]) -> Array:
+        """Return f at this bus, but for its own voltage's term. Take in the children's news."""
+        f = np.zeros((3, 2, self.site.slots))
+        f[POWERS] = self.site.fixed + self.device_target.sum(axis=0)
+        for index, message in enumerate(children):
+            if "H" in message:
+                self.children_h[index] = sweep.changed(self.children_h[index], message["H"])
+                self.needs_refresh = True
+            if "drift" in message and self.count in REVIEWS:
+                self.movement = self.movement + message["drift"].reshape(2, -1)
+            f[POWERS] += message["answer"][POWERS]
+            f[V] += message["answer"][V] * self.step_scale
+            rounded = neighbours.as_rounded(index, "y")
+            answered = self.y if rounded is None else _with_prices_times(rounded, self.step_scale)
+            sweep.add_product(f, self.children_h[index], answered, -1.0)
+        return f
+
+    def _hear_parent(self, line: Branch, parent: Fields, f: Array) -> Array:
+        """Find this bus's y from its parent's. Return the y that the subtree then answers."""
+        self.parent_y = _with_prices_times(parent["y"], self.step_scale)
+        if self._may_change_step_scale and "stiffness" in parent:
+            self.next_step_scale = np.ones(self.site.slots) / parent["stiffness"]
+        y_above = self._y_above()
+        self.y = sweep.y_from_parent(line, self.g, f, y_above, self._line_curvature)
+        return y_above
+
+    def _substation_y(self, f: Array, step_scale: Array | float) -> Array:
+        """Return the y at which the feeder offers the band that the objective then wants."""
         assert self.site.utility
         y = np.zeros_like(f)
-        if self.site.utility.is_two_sided:
-            gives = np.maximum(-self.h[P, P], _LEAST_GIVE * self.site.power_scale**2)
-            y[P] = (f[P] - self.site.utility.nearest(f[P], gives * ease)) / gives
-            return y
-        free, give = f[P, UP] - f[P, LOW], np.maximum(-self.h[P, P].sum(axis=0), 0.0)
-        width = self.site.utility.best_width(free, give * ease)
-        np.divide(width - free, give, out=y[P, LOW], where=give > 0)
-        y[P, UP] = -y[P, LOW]
+        y[P] = self.site.utility.clearing_costs(f[P], -self.h[P, P], step_scale)
         return y
+
+    def _y_above(self) -> Array:
+        """Return the parent's y, with any cost of the line itself added to its prices."""
+        if self.flows and self.site.ac:
+            return self.flows.with_own_cost(self.site.ac, self.step_scale, self.parent_y)
+        return self.parent_y
+
+    @property
+    def _line_curvature(self) -> Array:
+        return self.flows.curvature if self.flows else self._zeros
+
+    def _compliance(self, size: float) -> float:
+        """Return how far devices of this total size move for a unit of price: the sum of 1/ρ."""
+        compliance: float = size * self.site.power_scale / self._rho
+        return compliance
+
+    def _refresh(self) -> Fields:
+        """Work out H again, and return what the parent must be told of it."""
+        old = self.h
+        self._work_out_h(1.0)
+        if self.site.line is None:
+            return {}
+        rows = sweep.changes(coarse(old, self.site.digits), coarse(self.h, self.site.digits))
+        return {"H": rows} if len(rows) else {}
+
+    def _work_out_h(self, step_scale: Array | float) -> None:
+        """Set H and G, for this bus's penalties divided by a step scale."""
+        h = sum(self.children_h, np.zeros_like(self.h))
+        compliance = (1 / self.device_rho).sum() * step_scale
+        h[P, P] -= compliance
+        h[Q, Q] -= compliance
+        self.h, self.needs_refresh = h, False
+        if line := self.site.line:
+            h[V, V] += self.own_rho / step_scale
+            self.g, self.h = sweep.across(line, h, self._line_curvature / step_scale)
+
+    # Step 2: this bus's own limits.
+
+    def _move_targets(self, flow: Array) -> Iterate:
+        """Move each target, from this bus's y and the flow on its line."""
+        site, step_scale, relaxation = self.site, self.step_scale, self._relaxation
+        shift = self.y[POWERS] / self.device_rho
+        powers = self.device_target - shift
+        reflected = powers - shift
+        setpoints = site.devices.project(reflected, step_scale)
+        self.device_target = self.device_target + relaxation * (setpoints - powers)
+        self.mean_setpoints = running_mean(self.mean_setpoints, setpoints, self.count)
+
+        if site.line:
+            voltage, voltage_excess = self._move_voltage_target()
+            multipliers = self.own_rho * voltage_excess
+        else:  # the substation's price the band instead
+            voltage, voltage_excess, multipliers = self._zeros, self._zeros, self.y[P]
+        self.mean_multipliers = running_mean(
+            self.mean_multipliers, multipliers / step_scale, self.count
+        )
+
+        if self._turn + 1 in REVIEWS:
+            self._measure_movement([setpoints, voltage], [reflected - setpoints, voltage_excess])
+        if self.flows and site.ac and site.ac.rating:
+            self.flows.move_target(
+                site.ac,
+                flow,
+                relaxation=relaxation,
+                count=self.count,
+                turn=self._turn,
+                step_scale=step_scale,
+                next_step_scale=self.next_step_scale,
+            )
+        if self._may_change_step_scale:
+            self._change_step_scale(reflected - setpoints, voltage_excess)
+            voltage_excess = voltage_excess * (self.step_scale / step_scale)
+        if site.utility:
+            prices = site.utility.prices_from(self.mean_multipliers)
+            return Iterate(self.mean_setpoints, self._zeros, prices)
+        self._adapt_voltage_penalty(voltage_excess)
+        return Iterate(self.mean_setpoints, self.mean_multipliers)
+
+    def _move_voltage_target(self) -> tuple[Array, Array]:
+        """Return the reflected voltage within its limits, and its excess over those."""
+        voltage = self.y[V]
+        if self.count == 1 and not self.own_target.any():  # or half a limit would seem to bind
+            self.own_target = voltage
+        reflected = voltage + voltage - self.own_target
+        allowed = np.minimum(np.maximum(reflected, self.site.v_min), self.site.v_max)
+        self.own_target = self.own_target + self._relaxation * (allowed - voltage)
+        return allowed, reflected - allowed
+
+    # Adapting the penalties. Each change also moves the targets, so that no multiplier jumps.
 
     @property
     def _turn(self) -> int:
@@ -241,58 +313,48 @@ class Admm(Algorithm):
         return self.count
 
     @property
-    def _may_change_ease(self) -> bool:
-        """Where a review's message may be lost, every message repeats it."""
+    def _may_change_step_scale(self) -> bool:
+        """Whether it may in this iteration. If a review's message can be lost, all repeat it."""
         return self.count in REVIEWS or self.site.best_effort
 
-    @property
-    def _curvature(self) -> Array:
-        return self.flows.curvature if self.flows else self._none
+    def _review_step_scale(self, movement: Array) -> None:
+        self.next_step_scale = penalties.next_step_scale(self.step_scale, movement, self.gap_bias)
 
-    def _pushed(self) -> Array:
-        ac, flows = self.site.ac, self.flows
-        return flows.pushed(ac, self.ease, self.parent_y) if ac and flows else self.parent_y
-
-    def _refresh(self) -> Fields:
-        """Work out H again after a penalty has changed. Returns what the parent must be told."""
-        line, old = self.site.line, self.h
-        h = sum(self.children_h, np.zeros_like(old))
-        give = (1 / self.device_rho).sum()
-        h[P, P] -= give
-        h[Q, Q] -= give
-        self.h, self.is_stale = h, False
-        if line is None:
-            return {}
-        h[V, V] += self.own_rho
-        self.g, self.h = sweep.across(line, h, self._curvature)
-        rows = sweep.changes(coarse(old, self.site.digits), coarse(self.h, self.site.digits))
-        return {"H": rows} if len(rows) else {}
-
-    def _change_ease(self, device_excess: Array, excess: Array) -> None:
-        """The targets move so that the multipliers stay as they are."""
-        ratio, self.ease = self.next_ease / self.ease, self.next_ease
-        lost = 1 - ratio
-        self.y, self.parent_y = (
-            _scaled(self.y, POWERS, ratio),
-            _scaled(self.parent_y, POWERS, ratio),
-        )
-        self.device_target = self.device_target + device_excess * lost
-        self.own_target = self.own_target + excess * lost
+    def _change_step_scale(self, device_excess: Array, voltage_excess: Array) -> None:
+        ratio, self.step_scale = self.next_step_scale / self.step_scale, self.next_step_scale
+        self.y = _with_prices_times(self.y, ratio)
+        self.parent_y = _with_prices_times(self.parent_y, ratio)
+        self.device_target = self.device_target + device_excess * (1 - ratio)
+        self.own_target = self.own_target + voltage_excess * (1 - ratio)
 
     def _adapt_voltage_penalty(self, excess: Array) -> None:
         old = self.own_rho
         new = penalties.limit_penalty(self._turn, old, excess, self.voltage_rho, self._stiffest)
         if new is not old and (new != old).any():
             self.own_target = self.own_target + excess * (1 - old / new)
-            self.own_rho, self.is_stale = new, True
+            self.own_rho, self.needs_refresh = new, True
 
-    def _measure_drift(self, points: list[Array], excesses: list[Array]) -> None:
-        """By slot, how far points and multipliers have moved: squared, in the penalties' norm."""
-        weights = [self.device_rho / self.ease, self.own_rho / self.ease]
-        now = [points, [rho * excess for rho, excess in zip(weights, excesses, strict=True)]]
-        self.drift = np.zeros_like(self._none)
-        for part, rho in enumerate(weights[: 2 if self.site.line else 1] if self.reviewed else ()):
-            moved, priced = (now[kind][part] - self.reviewed[kind][part] for kind in range(2))
-            for total, squared in zip(self.drift, (rho * moved**2, priced**2 / rho), strict=True):
-                total += squared.reshape(-1, self.site.slots).sum(axis=0)
-        self.reviewed = now
+    def _measure_movement(self, points: list[Array], excesses: list[Array]) -> None:
+        """Find by slot how far the points and the multipliers have moved since the last review.
+
+        Each list has the devices' part and then the voltage's. Distances are squared, and in the
+        penalties' norm.
+        """
+        rhos = [self.device_rho / self.step_scale, self.own_rho / self.step_scale]
+        multipliers = [rho * excess for rho, excess in zip(rhos, excesses, strict=True)]
+        self.movement = np.zeros_like(self._zeros)
+        if self.last_review:
+            old_points, old_multipliers = self.last_review
+            for part in range(2 if self.site.line else 1):
+                of_points = rhos[part] * (points[part] - old_points[part]) ** 2
+                of_multipliers = (multipliers[part] - old_multipliers[part]) ** 2 / rhos[part]
+                for total, squared in zip(self.movement, (of_points, of_multipliers), strict=True):
+                    total += squared.reshape(-1, self.site.slots).sum(axis=0)
+        self.last_review = [points, multipliers]
+
+
+def _with_prices_times(y: Array, factor: Array) -> Array:
+    """Return a copy of y whose prices are multiplied by each slot's factor."""
+    scaled = y.copy()
+    scaled[POWERS] *= factor
+    return scaled

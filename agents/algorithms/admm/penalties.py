@@ -1,4 +1,10 @@
-"""ADMM's penalties, and how they adapt. The numbers did best over many generated feeders."""
+"""ADMM's penalties, and how they adapt. The numbers did best over many generated feeders.
+
+A stiff (large) penalty moves prices fast, and a soft one moves set-points fast. Two things adapt:
+
+- each limit's own penalty, which stiffens while the limit binds;
+- each slot's step scale, which divides all of that slot's penalties, at every bus alike.
+"""
 
 import numpy as np
 
@@ -7,63 +13,72 @@ from feederflex.protocol.encodings import DIGITS
 from feederflex.scenarios.arrays import Array
 
 DEVICE = 1.5  # in units of the power scale
-# A voltage's penalty stays between these multiples of its bus's natural one. Only a long run needs
-# the stiffest, which tell apart the limits of buses that are almost alike.
-SOFTEST_VOLTAGE, _STIFFEST_VOLTAGE, _STIFFEST_PER_ITERATION = 0.005, 3000.0, 10.0
+
+# A limit's penalty stays between these multiples of its natural one. Only a long run needs the
+# stiffest, which tell apart the limits of buses that are almost alike.
+SOFTEST, _STIFFEST, _STIFFEST_PER_ITERATION = 0.005, 3000.0, 10.0
 STIFFEST_UNDER_AC = 30.0  # each check moves the limits a little, which stiffer ones would amplify
-_STIFFEST_WHEN_LAZY = 100.0  # and so would they the rounding
-_STIFFEN, _SOFTEN, _BINDING = 2.5, 1.5, 0.3
-_LEAST_EASE, _MOST_EASE, _LONGEST_STEP, _DAMPING = 0.003, 100.0, 4.0, 0.15
-_MOST_LEAN = 10.0
-_FLOOR = 0.05  # of the mean drift: a slot that has come to rest keeps its ease
+_STIFFEST_WHEN_LAZY = 100.0  # they would amplify lazy8's rounding too
+_STIFFEN, _SOFTEN = 2.5, 1.5  # factors, at each adaptation
+_LEAST_WHEN_BINDING = 0.3
+
+_LEAST_STEP_SCALE, _MOST_STEP_SCALE = 0.003, 100.0
+_LARGEST_CHANGE, _DAMPING = 4.0, 0.15  # of a step scale, at one review: a factor and an exponent
+_MOST_GAP_BIAS = 10.0
+_LEAST_MOVEMENT = 0.05  # of the mean: a slot that has come to rest keeps its step scale
+
 _AVERAGED_SHARE = 0.2  # of all iterations so far
 
 
 def _schedule(first: int, least: int, growth: float, until: int = 4000) -> frozenset[int]:
-    """Each change jolts the iterate, so changes grow rare. In the end convergence needs none."""
+    """Return iterations that grow rarer, since each change of a penalty jolts the iterate.
+
+    They end, because convergence is proved only for penalties that stop changing.
+    """
     counts = [first]
     while counts[-1] < until:
         counts.append(counts[-1] + max(least, int(growth * counts[-1])))
     return frozenset(counts)
 
 
-_ADAPTED = _schedule(10, 2, 0.03) | set(range(10))
-REVIEWS = _schedule(10, 10, 0.1)
+_ADAPTATIONS = _schedule(10, 2, 0.03) | set(range(10))  # of the limits' penalties
+REVIEWS = _schedule(10, 10, 0.1)  # of the step scales
 
 
 def stiffest_at(site: Site) -> float:
+    """Return the most that a voltage's penalty may be, as a multiple of its natural one."""
     if site.ac:
         return STIFFEST_UNDER_AC
-    return _STIFFEST_WHEN_LAZY if site.digits <= DIGITS["lazy8"] else _STIFFEST_VOLTAGE
+    return _STIFFEST_WHEN_LAZY if site.digits <= DIGITS["lazy8"] else _STIFFEST
 
 
-def limit_penalty(count: int, old: Array, excess: Array, natural: float, most: float) -> Array:
-    """For a voltage or a rating: stiffer where it binds, and softer elsewhere."""
-    if count not in _ADAPTED:
+def limit_penalty(turn: int, old: Array, excess: Array, natural: float, most: float) -> Array:
+    """Return a voltage's or a rating's next penalty: stiffer where it binds, softer elsewhere."""
+    if turn not in _ADAPTATIONS:
         return old
-    stiffer = np.maximum(old * _STIFFEN, _BINDING * natural)
+    stiffer = np.maximum(old * _STIFFEN, _LEAST_WHEN_BINDING * natural)
     new = np.where(excess, stiffer, old / _SOFTEN)
-    stiffest = min(_STIFFEST_PER_ITERATION * count, most)
-    return np.minimum(np.maximum(new, SOFTEST_VOLTAGE * natural), stiffest * natural)
+    stiffest = min(_STIFFEST_PER_ITERATION * turn, most)
+    return np.minimum(np.maximum(new, SOFTEST * natural), stiffest * natural)
 
 
-def lean(gap: float, breach: float) -> float:
-    """Under AC flow, how much the last check favours soft penalties. A gap does; a breach not."""
-    return min(max(max(gap, 0.5) / max(breach, 0.5), 1 / _MOST_LEAN), _MOST_LEAN)
+def gap_bias(gap: float, breach: float) -> float:
+    """Return a factor that favours soft penalties if the last check's gap outweighs its breach."""
+    return min(max(max(gap, 0.5) / max(breach, 0.5), 1 / _MOST_GAP_BIAS), _MOST_GAP_BIAS)
 
 
-def ease(old: Array, drift: Array, lean: float) -> Array:
-    """What divides all of a slot's penalties. Stiff ones move prices fast, and soft set-points.
+def next_step_scale(old: Array, movement: Array, bias: float) -> Array:
+    """Return step scales that balance how far the set-points and the prices have moved.
 
-    It balances how far the two have drifted, as PDLP does with its primal weight.
+    PDLP adapts its primal weight in the same way.
     """
-    floor = _FLOOR * drift.mean() + np.finfo(float).tiny
-    points, prices = np.maximum(drift, 0.0) + floor
-    step = (lean * points / prices) ** _DAMPING
-    new: Array = (old * step.clip(1 / _LONGEST_STEP, _LONGEST_STEP)).clip(_LEAST_EASE, _MOST_EASE)
+    floor = _LEAST_MOVEMENT * movement.mean() + np.finfo(float).tiny
+    of_points, of_prices = np.maximum(movement, 0.0) + floor
+    change = ((bias * of_points / of_prices) ** _DAMPING).clip(1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
+    new: Array = (old * change).clip(_LEAST_STEP_SCALE, _MOST_STEP_SCALE)
     return new
 
 
 def running_mean(mean: Array, latest: Array, count: int) -> Array:
-    """Means over the latest iterations swing far less, and so prove more."""
+    """Return a mean over the latest iterations. It swings far less, and so proves more."""
     return mean + (latest - mean) * (1 / max(1.0, _AVERAGED_SHARE * count))

@@ -16,7 +16,7 @@ _FULL = [0, 1, 2, 1, 3, 4, 2, 4, 5]
 
 
 def across(line: Branch, h: Array, curvature: Array) -> tuple[Array, Array]:
-    """G, with which the far bus's y is G·(the parent's y + K·f), and the H that the parent sees.
+    """Return G, with which the far bus's y is G·(the parent's y + K·f), and the parent's H.
 
     K says that injection raises the far voltage, and that the cost of voltage raises the far
     prices. With a `curvature`, the line's own flow costs something, and so raises them too.
@@ -27,25 +27,27 @@ def across(line: Branch, h: Array, curvature: Array) -> tuple[Array, Array]:
 
 
 def f_for_parent(line: Branch, g: Array, f: Array) -> Array:
+    """Return a subtree's f as its parent sees it, across the line."""
     seen = np.empty_like(f)
     kernel("carry_up")(seen, g, f, f.size // 3, line.gain)
     return seen
 
 
 def y_from_parent(line: Branch, g: Array, f: Array, parent: Array, curvature: Array) -> Array:
+    """Return the far bus's y, from its parent's."""
     y = np.empty_like(f)
     kernel("carry_down")(y, g, f, parent, curvature, curvature.size, *line.slopes, line.gain)
     return y
 
 
 def add_product(total: Array, matrix: Array, vector: Array, factor: float = 1.0) -> Array:
-    """In place."""
+    """Add factor·matrix·vector to `total` in place, and return it."""
     kernel("add_product")(total, matrix, vector, total.size // 3, factor)
     return total
 
 
 def offsetting(h: Array, surplus: Array) -> Array:
-    """The prices that would bring about its injections, and the voltage that would its cost."""
+    """Return the y at which H alone would give a surplus, taking powers and voltage apart."""
     (pp, pq), qq = h[0, :2], h[1, 1]
     y = np.array([qq * surplus[0] - pq * surplus[1], pp * surplus[1] - pq * surplus[0], surplus[2]])
     determinant = pp * qq - pq * pq  # zero where no device can answer a price
@@ -55,7 +57,7 @@ def offsetting(h: Array, surplus: Array) -> Array:
 
 
 def changes(old: Array, new: Array) -> Array:
-    """H as it travels: for each slot and trajectory that differs, its index and six numbers.
+    """Return H as it travels: an index and six numbers, for each slot and edge that differs.
 
     An index of -1 stands for all that follow no row of their own, since they are often alike.
     """
@@ -72,6 +74,7 @@ def changes(old: Array, new: Array) -> Array:
 
 
 def changed(old: Array, rows: Array) -> Array:
+    """Return H after the `changes` in these rows."""
     new, full = old.reshape(9, -1).copy(), rows[:, 1:].T[_FULL]
     if rows[0, 0] < 0:
         new[:], rows, full = full[:, :1], rows[1:], full[:, 1:]

@@ -1,7 +1,15 @@
 """The paper's predictor-corrector proximal multiplier method, (16) to (18).
 
-A parent holds the multiplier ν of each line to a child, so an iteration is one message each way:
-(P, Q, v) up, and (α̂, γ̂, ν̂) down. docs/explanation/mathematics.md derives the steps.
+Each bus has multipliers for its own equations: α and γ for its balances of power, (1a) and (1b),
+and ν for the voltage (1c) of each line to a child. An iteration is one message each way:
+
+1. Each child sends up its flows and voltage, (P, Q, v).
+2. The bus corrects its multipliers by how far the equations are from holding. It predicts the next
+   ones by (16), and sends those down.
+3. With its parent's predictions, it solves its own small problem: (18), or (17) at the substation.
+
+Two things are added to the paper. Each variable has its own step size, and Halpern's iteration
+speeds up the whole. docs/explanation/mathematics.md derives both.
 """
 
 from collections.abc import Mapping
@@ -11,6 +19,7 @@ from typing import Any
 
 import numpy as np
 
+from feederflex.agents.algorithms import upgrades
 from feederflex.agents.algorithms.base import Algorithm, Iterate, Neighbours
 from feederflex.agents.algorithms.pcpm.bus_problem import (
     DEVICES,
@@ -37,12 +46,13 @@ PRIMAL_WEIGHT = 0.18  # ω, in units of the power scale squared
 AC_PRIMAL_WEIGHT = 0.6
 SMALLEST_FLOW_SHARE = 0.01  # lines that feed no controllable device still need a step
 FIRST_RESTART, RESTART_GROWTH = 40, 0.2
+STATE = "point", "anchor", "count", "restarted_at", "ratings"
 
 
 class Pcpm(Algorithm):
     parameters = MappingProxyType({"mu": (0, inf), "eta": (0, inf)})
-    prices_edges = True
-    _stored = Stored(1, "point anchor count restarted_at", "ratings")
+    supports = frozenset({"ac", "reserve"})
+    _stored = Stored(2, STATE, {1: upgrades.pcpm_from_version_1})
 
     def __init__(self, site: Site, params: Mapping[str, Any]) -> None:
         super().__init__(site, params)
@@ -66,6 +76,7 @@ class Pcpm(Algorithm):
 
         variables = np.zeros((len(primal_steps), 2, site.slots))
         variables[DEVICES] = site.devices.widest().reshape(-1, 2, site.slots)
+        # The variables and the multipliers, and where Halpern's iteration last restarted.
         self.point = self.anchor = [variables, np.zeros((len(dual_steps), 2, site.slots))]
         self.count, self.restarted_at = 0, 0
         self.ratings = np.zeros(0)
@@ -137,7 +148,7 @@ class Pcpm(Algorithm):
         return self.ratings
 
     def _solve(self, previous: Array, predicted: Predicted) -> tuple[Array, Array, list[Array]]:
-        """(18), and the new values of any more parts of the point."""
+        """Solve (18). Return its answer, the voltage multipliers, and any further variables."""
         return *self._problem.solve(previous, predicted), []
 
     def _bus_problem(self, site: Site) -> BusProblem:
@@ -151,17 +162,18 @@ class Pcpm(Algorithm):
         return diagonal_steps(self.site)
 
     def _residuals(self, children: list[dict[str, Array]]) -> Array:
-        """How far (1a), (1b) and each child's (1c) are from holding."""
+        """Return how far (1a), (1b) and each child's (1c) are from holding."""
         site, variables = self.site, self.point[0]
         residuals, slots = np.empty(self.point[1].shape), site.slots
         kernel("own_balance")(residuals, variables, site.fixed, len(variables), slots)
         for row, (branch, message) in enumerate(zip(site.children, children, strict=True), 2):
-            arrays = residuals, variables, message[UPWARD]
-            kernel("add_child")(*arrays, row, 2 * slots, *branch.slopes, branch.gain)
+            kernel("add_child")(
+                residuals, variables, message[UPWARD], row, 2 * slots, *branch.slopes, branch.gain
+            )
         return residuals
 
     def _move_towards(self, new: list[Array]) -> None:
-        """Halpern's reflected iteration, restarted on a schedule that every bus knows."""
+        """Take a step of Halpern's reflected iteration. All buses restart it at the same counts."""
         self.count += 1
         since = self.count - self.restarted_at
         if not self._accelerated or since >= max(FIRST_RESTART, RESTART_GROWTH * self.count):
@@ -183,7 +195,7 @@ def primal_weight(site: Site) -> float:
 
 
 def diagonal_steps(site: Site) -> tuple[Array, Array]:
-    """A step for each variable and each multiplier, by the diagonal rule of Pock and Chambolle."""
+    """Return a step for each variable and multiplier, by Pock and Chambolle's diagonal rule."""
     omega = primal_weight(site)
     sigma = VOLTAGE_UNIT * site.voltage_scale
     devices = site.devices.sizes / site.power_scale

@@ -11,8 +11,9 @@ from typing import Any
 
 import numpy as np
 
+from feederflex.agents.algorithms import upgrades
 from feederflex.agents.algorithms.pcpm.bus_problem import DEVICES, BusProblem, Predicted
-from feederflex.agents.algorithms.pcpm.method import Pcpm, diagonal_steps, primal_weight
+from feederflex.agents.algorithms.pcpm.method import STATE, Pcpm, diagonal_steps, primal_weight
 from feederflex.agents.algorithms.state import Stored
 from feederflex.agents.projection.devices import Devices
 from feederflex.agents.site import Site
@@ -24,7 +25,7 @@ DYNAMICS_WEIGHT, ENERGY_SCALE = 3.0, 0.1
 
 
 class PcpmSplit(Pcpm):
-    _stored = Stored(1, "point anchor count restarted_at", "ratings")
+    _stored = Stored(2, STATE, {1: upgrades.pcpm_from_version_1})
 
     def __init__(self, site: Site, params: Mapping[str, Any]) -> None:
         stores = {
@@ -83,7 +84,7 @@ def _is_linear(device: Device) -> bool:
 
 
 def _shifted(values: Array, slots: int) -> Array:
-    """Later by 1 slot or by -1, with zero where nothing comes."""
+    """Return the values moved later by 1 slot or by -1, with zero in the slot that is left."""
     shifted = np.roll(values, slots, axis=-1)
     shifted[..., min(slots, 0)] = 0
     return shifted

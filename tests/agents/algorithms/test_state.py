@@ -6,12 +6,14 @@ import numpy as np
 import pytest
 
 import feederflex
-from feederflex.agents.agent import Agent, Memory, Rules
+from feederflex.agents.agent import Agent
 from feederflex.agents.algorithms.admm.method import Admm
 from feederflex.agents.algorithms.registry import BUILT_IN
-from feederflex.agents.algorithms.state import state_of, usable
+from feederflex.agents.algorithms.state import restorable, state_of
 from feederflex.agents.hosting import notices  # noqa: F401 (its records are in every checkpoint)
+from feederflex.agents.memory import Memory
 from feederflex.agents.processes.checkpoint_files import FolderStore
+from feederflex.agents.rules import Rules
 from feederflex.protocol import plain
 from feederflex.scenarios.problem import build_problem
 from tests.support import ROOT
@@ -41,39 +43,39 @@ def test_ours_declare_every_attribute_that_changes(name):
     algorithm = restored(name, stored(name))._algorithm
     public = {key for key in vars(algorithm) if not key.startswith("_")} - {"site"}
     declared = vars(BUILT_IN[name])["_stored"]
-    assert set(f"{declared.names} {declared.later}".split()) == public
+    assert set(declared.names) == public
 
 
 @pytest.mark.parametrize("release", ["format-1", "real-grid"])
-def test_admm_s_version_1_keeps_its_penalties_and_targets_at_an_ease_of_1(release):
+def test_admm_s_version_1_keeps_its_penalties_and_targets_at_a_step_scale_of_1(release):
     folder = ROOT / "tests/golden" / release / "interrupted/admm"
     for bus in build_problem(feederflex.load(folder / "scenario.toml")).buses:
         saved = FolderStore(folder / "checkpoints").load(bus.name)["agent"]
         assert saved.get("algorithm_version", 1) == 1
-        old, new = saved["algorithm"], usable(Admm, saved, bus.name)
+        old, new = saved["algorithm"], restorable(Admm, saved, bus.name)
 
-        assert set(old) - set(new) == {"stiffness", "next_stiffness", "lag", "checked"}
-        assert set(new) - set(old) == {"ease", "next_ease", "lean"}
-        assert new["ease"].tolist() == new["next_ease"].tolist() == [1] * bus.slots
-        assert np.array_equal(new["drift"], np.zeros((2, bus.slots)))
-        assert new["reviewed"] == []
-        for name in set(old) & set(new) - {"drift", "reviewed"}:
+        assert new["step_scale"].tolist() == new["next_step_scale"].tolist() == [1] * bus.slots
+        assert np.array_equal(new["movement"], np.zeros((2, bus.slots)))
+        assert new["last_review"] == []
+        assert new["needs_refresh"] == old["is_stale"]
+        assert {"device_rho", "device_target", "own_rho", "own_target", "h", "y"} <= set(new)
+        for name in set(old) & set(new):
             assert plain.pack(new[name]) == plain.pack(old[name]), name
 
 
-def test_admm_s_upgraded_state_is_saved_as_version_2_and_not_upgraded_again():
+def test_admm_s_upgraded_state_is_saved_as_version_3_and_not_upgraded_again():
     agent = restored("admm", stored("admm"))
-    agent._algorithm.ease = ease = 2 * agent._algorithm.ease
+    agent._algorithm.step_scale = scale = 2 * agent._algorithm.step_scale
     saved = plain.unpack(plain.pack(agent.state()))
-    assert saved["algorithm_version"] == 2
-    assert np.array_equal(restored("admm", saved)._algorithm.ease, ease)
+    assert saved["algorithm_version"] == 3
+    assert np.array_equal(restored("admm", saved)._algorithm.step_scale, scale)
 
 
 def test_a_subclass_of_ours_stores_its_own_attributes_too():
     class Mine(Admm):
         pass
 
-    mine = Mine(restored("admm", stored("admm"))._site, {})
+    mine = Mine(restored("admm", stored("admm"))._site, Mine.with_defaults({}))
     mine.momentum = 0.5
     assert state_of(mine)["algorithm"]["momentum"] == 0.5
 

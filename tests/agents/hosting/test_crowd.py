@@ -5,11 +5,11 @@ import os
 
 import pytest
 
-from feederflex.agents.agent import Rules
 from feederflex.agents.hosting.checkpoints import CHECKPOINT_EVERY
 from feederflex.agents.hosting.host import Host
 from feederflex.agents.hosting.notices import Briefing, Broken, Happened, Report
 from feederflex.agents.processes.checkpoint_files import FolderStore
+from feederflex.agents.rules import Rules
 from feederflex.coordinator.results.folder import files_of_run
 from feederflex.scenarios.problem import build_problem
 from tests.support.runs import ALGORITHMS, on_tree

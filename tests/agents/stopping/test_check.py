@@ -14,6 +14,7 @@ from feederflex.agents.algorithms.admm.method import Admm
 from feederflex.agents.algorithms.base import Iterate
 from feederflex.agents.algorithms.pcpm.method import Pcpm
 from feederflex.agents.messaging.mail import Mail
+from feederflex.agents.rules import Rules
 from feederflex.agents.stopping import notes
 from feederflex.agents.stopping.check import StoppingCheck
 from feederflex.scenarios.model import Feeder, Line, Load, Profiles, Scenario
@@ -42,7 +43,7 @@ def sites(lowest_squared, ratio, loads):
     assert WAITS not in scales.values()
     for bus in problem.buses:
         goal = None if bus.line else problem.goal
-        yield setup.build_site(bus, goal, scales[bus.name], {}, "direct", False, 52)
+        yield setup.build_site(bus, goal, scales[bus.name], {}, Rules(), set())
 
 
 class Chain:

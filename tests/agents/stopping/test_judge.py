@@ -9,19 +9,26 @@ from math import inf
 import numpy as np
 import pytest
 
-from feederflex.agents.stopping.judge import AcEvidence, Evidence, candidate_prices, judge
-from feederflex.agents.utility import LogUtility, QuadraticUtility
+from feederflex.agents.objective.width import WidthObjective
+from feederflex.agents.stopping.judge import Evidence, FlowEvidence, candidate_prices, judge
+from feederflex.scenarios.utilities.log import LogUtility
+from feederflex.scenarios.utilities.quadratic import QuadraticUtility
 
-LOG = LogUtility(np.ones(2), scale=1.0)
-QUADRATIC = QuadraticUtility(np.ones(2), scale=1.0, largest_width=5.0)
+LOG = WidthObjective(LogUtility(1.0, 5.0), np.ones(2), reach=np.ones(2))
+QUADRATIC = WidthObjective(QuadraticUtility(1.0, 5.0), np.ones(2), reach=np.ones(2))
 BEST = np.array([1.0, 4.0])
 
 
 def finding(
     width=BEST, earlier=(), utility=LOG, prices=(1, 0.25), tolerance=1e-3, iteration=10, **evidence
 ):
-    sums = {"earning_without_width": 0.0, "multipliers": 1.0, "bought": 0.0}
-    sums |= {"breach_pu": 0.0, "crossed_pu": 0.0, "earnings": [2.0] * 4} | evidence
+    sums = {"probe_earning": 0.0, "multipliers": 1.0, "bought": 0.0}
+    sums |= {
+        "breach_pu": 0.0,
+        "crossed_pu": 0.0,
+        "metered": np.zeros((2, 2)),
+        "earnings": [2.0] * 4,
+    } | evidence
     sums["earnings"] = np.array(sums["earnings"])
     tried = np.array([prices] * 3, float)
     return judge(utility, iteration, np.array(width), tried, Evidence(**sums), earlier, tolerance)
@@ -37,7 +44,7 @@ def test_prices_are_marginal_utilities_and_near_ones_are_levelled():
 
 
 def test_a_guess_is_tried_last_but_never_below_zero_nor_in_a_slot_that_does_not_count():
-    utility = LogUtility(np.array([1.0, 1.0, 0.0]), scale=1.0)
+    utility = WidthObjective(LogUtility(1.0, 5.0), np.array([1.0, 1.0, 0.0]), reach=np.ones(3))
     prices = candidate_prices(utility, np.ones(3), guess=np.array([3.0, -1.0, 5.0]))
     assert prices.tolist() == [[1, 1, 0]] * 3 + [[3, 0, 0]]
 
@@ -83,18 +90,20 @@ def test_a_breach_must_be_small_and_must_buy_little():
 
 
 def test_a_clear_loss_or_crossed_limits_prove_infeasibility():
-    assert verdict(earning_without_width=-1e-6) == "infeasible"
+    assert verdict(probe_earning=-1e-6) == "infeasible"
     assert verdict(earnings=[2, -1e-6, 2, 2]) == "infeasible"
     assert verdict(crossed_pu=1e-6) == "infeasible"
-    assert verdict(earning_without_width=-1e-6, multipliers=1e4) == "converged"  # rounding
+    assert verdict(probe_earning=-1e-6, multipliers=1e4) == "converged"  # rounding
     assert verdict(earnings=[2, 2, 2, -1]) == "converged"  # no guess was made
 
 
 def test_the_opposed_earning_bounds_at_its_own_candidate_s_prices():
     tried = np.array([[9, 9], [1, 0.25], [9, 9]])
-    evidence = Evidence(np.full(4, 90.0), 0.0, 1.0, 0.0, 0.0, 0.0, opposed=3.0)
+    evidence = Evidence(
+        np.full(4, 90.0), 0.0, 1.0, 0.0, 0.0, 0.0, np.zeros((2, 2)), opposed_earning=3.0
+    )
     assert judge(LOG, 10, BEST, tried, evidence, (), 1e-3).bound == pytest.approx(3)
-    assert finding(opposed=3.0).bound == pytest.approx(2)
+    assert finding(opposed_earning=3.0).bound == pytest.approx(2)
 
 
 def quadratic(width, **evidence):
@@ -171,9 +180,9 @@ def test_infeasibility_outranks_a_safe_band():
 
 
 def test_under_ac_flow_a_safe_band_needs_a_trusted_sweep_and_keeps_its_own_gap():
-    assert finding(ac=AcEvidence(0, 0.01, doubt=0.1), **cut(0.5)).safe is None
-    settled = AcEvidence(0, 0.01, doubt=0)
-    first = finding(2 * BEST, earnings=[3] * 4, ac=settled, **cut(0.5))
-    later = finding(earlier=[first], iteration=20, ac=settled, **cut(0.5))
+    assert finding(flow=FlowEvidence(True, 0, 0.01, loss_error=0.1), **cut(0.5)).safe is None
+    settled = FlowEvidence(True, 0, 0.01, loss_error=0)
+    first = finding(2 * BEST, earnings=[3] * 4, flow=settled, **cut(0.5))
+    later = finding(earlier=[first], iteration=20, flow=settled, **cut(0.5))
     assert first.safe.gap > 0.3
     assert (later.safe, later.verdict) == (first.safe, "undecided")

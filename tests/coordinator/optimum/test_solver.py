@@ -7,14 +7,14 @@ import pytest
 
 from feederflex.coordinator.optimum import solver
 from feederflex.coordinator.optimum.solver import least_breach, solve_centrally
-from feederflex.scenarios.arrays import KW_PER_MW, LOW, UP, Array, P, Q
+from feederflex.scenarios.arrays import KW_PER_MW, LOW, UP, Array, P, Q, geomean
 from feederflex.scenarios.devices.battery import Battery
 from feederflex.scenarios.devices.capacitor import Capacitor
 from feederflex.scenarios.devices.load import Load
 from feederflex.scenarios.devices.pv import Pv
 from feederflex.scenarios.format.reader import load
 from feederflex.scenarios.model import Feeder, Line, Objective, Scenario
-from feederflex.scenarios.problem import Problem, build_problem, geomean
+from feederflex.scenarios.problem import Problem, build_problem
 from feederflex.scenarios.profiles import Profiles
 from tests.support.feeders import random_feeder
 

@@ -10,8 +10,8 @@ from feederflex.agents.algorithms.admm import penalties
 from feederflex.agents.algorithms.admm.method import Admm
 from feederflex.coordinator.optimum.limits import width_kw
 from feederflex.coordinator.optimum.solver import solve_centrally
-from feederflex.scenarios.arrays import KW_PER_MW, LOW, UP, P
-from feederflex.scenarios.problem import build_problem, geomean
+from feederflex.scenarios.arrays import KW_PER_MW, LOW, UP, P, geomean
+from feederflex.scenarios.problem import build_problem
 from tests.coordinator.runtimes.test_exclusion import assert_optimal_without
 from tests.coordinator.runtimes.test_random_plans import lines_of, random_faults
 from tests.support.feeders import random_feeder
@@ -105,7 +105,7 @@ def test_admm_converges_though_values_are_lost_while_its_ease_changes(seed, monk
     eases, iterate = defaultdict(list), Admm.iterate
 
     def watched(self, neighbours):
-        eases[self.count].append(self.ease)
+        eases[self.count].append(self.step_scale)
         return iterate(self, neighbours)
 
     monkeypatch.setattr(Admm, "iterate", watched)

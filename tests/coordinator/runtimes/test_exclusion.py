@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from feederflex.coordinator.optimum.solver import solve_centrally
-from feederflex.scenarios.arrays import KW_PER_MW, LOW, UP, P
-from feederflex.scenarios.problem import build_problem, geomean
+from feederflex.scenarios.arrays import KW_PER_MW, LOW, UP, P, geomean
+from feederflex.scenarios.problem import build_problem
 from tests.coordinator.runtimes.test_random_plans import lines_of, random_faults
 from tests.support.feeders import random_feeder
 from tests.support.runs import (

@@ -158,7 +158,7 @@ def test_a_bad_product_is_named_with_its_key(change, words):
 
 
 def test_a_plug_in_that_cannot_sell_is_told_what_to_add():
-    with pytest.raises(feederflex.InputError, match="prices_edges = True"):
+    with pytest.raises(feederflex.InputError, match='add "reserve" to its `supports`'):
         feederflex.run(FIXED, algorithm=f"{ROOT}/examples/price_signals.py:PriceSignals")
 
 

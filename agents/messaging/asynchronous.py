@@ -15,8 +15,8 @@ SHORTEST_PERIOD_S = 0.002
 _PATIENCE = 300
 
 
-class UnwaitingMail(Mail):
-    """Set-up and the stopping check still travel reliably."""
+class AsynchronousMail(Mail):
+    """Only the newest iteration message counts. Set-up and the stopping check stay reliable."""
 
     def __init__(self, neighbours: Sequence[str], hear: Callable[[str, Fields], None]) -> None:
         super().__init__(neighbours, hear)
@@ -38,12 +38,13 @@ class UnwaitingMail(Mail):
             self.outbox.append(Message(receiver, "iteration", iteration, fields, False, exchange))
 
     async def read_work(self, senders: list[str], iteration: int, exchange: int) -> list[Fields]:
-        """Each sender's newest message, or an empty one if none has come since the last."""
+        """Return each sender's newest message, or an empty one if none has come since the last."""
         self.stale.difference_update(senders)
         self.stale.update(name for name in senders if lane(name, exchange) not in self._fresh)
         return [self._fresh.pop(lane(sender, exchange), {}) for sender in senders]
 
     async def take_turn(self) -> bool:
+        """Read the stopping check's notes first. Then wait until the lines' period has passed."""
         if self._checked_at == -inf or self.has_news():
             self._checked_at = self.now
             self.read_notes()

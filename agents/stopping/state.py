@@ -1,0 +1,41 @@
+"""What one bus remembers of the stopping check. A checkpoint saves all of it."""
+
+from dataclasses import field
+
+from feederflex.agents.ac_line import LineTerms
+from feederflex.agents.stopping.finding import Finding, Priced, Verdict
+from feederflex.protocol.messages import Fields
+from feederflex.protocol.plain import record
+from feederflex.scenarios.arrays import Array
+
+
+@record()
+class CheckState:
+    due: int  # the iteration to check next, or the one under check
+    last: int  # the iteration after which this agent stops
+    verdict: Verdict = "undecided"
+
+    # The check that is under way.
+    taken: bool = False  # whether this bus has its copy of the iterate
+    stage: int = 0  # how many of the four passes it has done its part of
+    iterate: tuple[Array, Array, Array | None] | None = None  # that copy, as in `Iterate`
+    ratings: Array | None = None  # and its multipliers of the line's rating
+    heard: dict[str, Fields] = field(default_factory=dict)  # notes for the next pass, by sender
+    notes: dict[str, Fields] = field(default_factory=dict)  # notes to send, by receiver
+    flows: Fields = field(default_factory=dict)  # this bus's note of pass 1
+    beyond: Array | None = None  # the losses that its children reported in pass 1
+    own_sums: Fields = field(default_factory=dict)  # its evidence, and then its subtree's
+
+    # From one check to the next.
+    warm_starts: list[list[Array]] = field(default_factory=list)  # by set of prices, and device
+    terms: LineTerms | None = None
+    priced: Priced | None = None
+    # This bus's set-points in the last two safe bands, by their iteration. While a verdict is on
+    # its way down, only the older is held by all.
+    safe: dict[int, Array] = field(default_factory=dict)
+
+    # At the substation alone.
+    findings: list[Finding] = field(default_factory=list)
+    prices: Array | None = None  # the candidates for the width's price
+    probe: Array | None = None  # see `closure`
+    edges: tuple[Array | float, Array | None, Array | float] = (0.0, None, 0.0)  # `EdgeTerms`
