@@ -15,11 +15,12 @@ from feederflex.coordinator.analysis.band import Band
 from feederflex.coordinator.analysis.day import day_mismatches
 from feederflex.coordinator.analysis.water_filling import Basin
 from feederflex.coordinator.optimum import limits
+from feederflex.coordinator.results.figures import percent_in_words
 from feederflex.coordinator.results.folder import SUMMARY, read_summary
 from feederflex.coordinator.results.offers import revenue_allowance
 from feederflex.coordinator.results.progress import Progress
 from feederflex.coordinator.results.result import Result, read_run
-from feederflex.coordinator.results.summary import input_warnings, percent_in_words
+from feederflex.coordinator.results.summary import input_warnings
 from feederflex.coordinator.results.tables import Table, write_columns
 from feederflex.coordinator.settings.warnings import scenario_warnings
 from feederflex.scenarios.arrays import KW_PER_MW, Array

@@ -93,8 +93,8 @@ def run_collector(config: Config, progress: Progress) -> "Result":
     from feederflex.coordinator.results.summary import opening_summary
     from feederflex.coordinator.runtimes.collector import Collector
     from feederflex.coordinator.settings.warnings import warned
-    from feederflex.coordinator.solve.launcher import record
     from feederflex.coordinator.solve.recording import Recording
+    from feederflex.coordinator.solve.running import record
     from feederflex.scenarios.format.reader import load_stored
     from feederflex.scenarios.format.writer import SCENARIO_FILE
     from feederflex.scenarios.problem import build_problem

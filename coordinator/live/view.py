@@ -18,8 +18,9 @@ from feederflex.coordinator.report.charts import slot_axis
 from feederflex.coordinator.report.day import MET_WITHIN_KW, day_ending
 from feederflex.coordinator.report.feeder import lay_out, role_of, shortened
 from feederflex.coordinator.results.events import Delivered, Event, Finished, Incident
+from feederflex.coordinator.results.figures import percent_in_words
 from feederflex.coordinator.results.offers import revenue_by_check
-from feederflex.coordinator.results.summary import Summary, is_deliverable, percent_in_words
+from feederflex.coordinator.results.summary import Summary, is_deliverable
 from feederflex.coordinator.results.tables import EXTRA_TABLES
 from feederflex.coordinator.runtimes.world import Stoppage
 from feederflex.scenarios.arrays import KW_PER_MW, Array

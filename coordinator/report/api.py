@@ -25,9 +25,9 @@ from feederflex.coordinator.report.out_file import writing
 from feederflex.coordinator.report.text import busiest_channels, size_in_words, worst_delays
 from feederflex.coordinator.report.timeline import build_timeline
 from feederflex.coordinator.report.verdict import ac_warnings, judge
+from feederflex.coordinator.results.figures import percent_in_words
 from feederflex.coordinator.results.folder import REPORT, is_unfinished
 from feederflex.coordinator.results.result import Result, read_run
-from feederflex.coordinator.results.summary import percent_in_words
 from feederflex.coordinator.results.tables import setpoint_tables
 from feederflex.scenarios.problem import Problem, build_problem
 

@@ -11,9 +11,10 @@ from feederflex.coordinator.analysis.ac_check import ADVICE
 from feederflex.coordinator.analysis.theory_figures import theory_lines
 from feederflex.coordinator.report.day import day_ending
 from feederflex.coordinator.report.market import market_in_words
+from feederflex.coordinator.results.figures import percent_in_words, proof_in_words
 from feederflex.coordinator.results.folder import REPORT, can_go_on
 from feederflex.coordinator.results.result import Result
-from feederflex.coordinator.results.summary import input_warnings, percent_in_words, proof_in_words
+from feederflex.coordinator.results.summary import input_warnings
 from feederflex.scenarios.inputs.mistakes import listed
 from feederflex.scenarios.problem import build_problem
 from feederflex.scenarios.staging import ASIDE

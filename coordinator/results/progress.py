@@ -9,7 +9,7 @@ from feederflex.agents.hosting.notices import Advanced, Checked
 from feederflex.agents.stopping.finding import Finding, SafeBand
 from feederflex.agents.stopping.holdup import holdup_in_words
 from feederflex.coordinator.results.events import Delivered, Event, Incident, Secured, Started
-from feederflex.coordinator.results.summary import percent_in_words
+from feederflex.coordinator.results.figures import percent_in_words
 from feederflex.scenarios.arrays import KW_PER_MW
 
 if TYPE_CHECKING:

@@ -5,8 +5,9 @@ from math import isclose, isfinite
 from feederflex.agents.stopping.finding import Finding, allowed_excess
 from feederflex.coordinator.optimum import limits
 from feederflex.coordinator.optimum.closed import no_width_in_words, shut
+from feederflex.coordinator.results.figures import band_figures, gap_in_words, stated_gap
 from feederflex.coordinator.results.offers import revenue_bound
-from feederflex.coordinator.results.summary import Summary, band_figures, gap_in_words, stated_gap
+from feederflex.coordinator.results.summary import Summary
 from feederflex.coordinator.runtimes.collector import Collector, History
 from feederflex.coordinator.runtimes.safe_bands import WholeBand
 from feederflex.scenarios.arrays import KW_PER_MW, Array

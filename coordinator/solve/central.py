@@ -4,20 +4,17 @@ import os
 import time
 from contextlib import ExitStack
 
-from feederflex.coordinator.optimum import limits
-from feederflex.coordinator.optimum.closed import no_width_in_words
-from feederflex.coordinator.optimum.solver import solve_centrally, why_infeasible
+from feederflex.coordinator.optimum.solver import solve_centrally
 from feederflex.coordinator.results import offers
 from feederflex.coordinator.results.events import Finished
 from feederflex.coordinator.results.folder import RunFolder
 from feederflex.coordinator.results.progress import Progress
 from feederflex.coordinator.results.result import Result
-from feederflex.coordinator.results.summary import LOCAL_PROOF, band_figures, opening_summary
-from feederflex.coordinator.results.tables import setpoint_tables
+from feederflex.coordinator.results.summary import opening_summary
 from feederflex.coordinator.runtimes.interruption import Interruption
 from feederflex.coordinator.settings.warnings import warned
+from feederflex.coordinator.solve.central_conclusion import conclude_central
 from feederflex.coordinator.solve.recording import Recording
-from feederflex.coordinator.solve.valuing import add_values
 from feederflex.scenarios.model import Scenario
 from feederflex.scenarios.problem import build_problem
 
@@ -52,39 +49,5 @@ def solve_and_record(
         summary["solve_s"] = round(time.monotonic() - solving, 3)
         summary |= {"solver_status": reference.status, "iterations": reference.iterations}
 
-        written = {}
-        if reference.setpoints is not None:
-            written = offers.with_offers(
-                scenario, problem, setpoint_tables(scenario, problem, reference.setpoints)
-            )
-            breaches = limits.breaches(problem, reference.setpoints, scenario)
-            summary |= band_figures(problem, reference.setpoints)
-            if reference.status == "optimal" and not breaches:
-                reason = (
-                    "solved to optimality by Clarabel"
-                    + LOCAL_PROOF * problem.network_model.has_losses
-                )
-                summary |= {"status": "converged", "reason": reason}
-                if problem.goal.utility == "log":
-                    summary["bound_kw"] = summary["device_width_kw"]
-                if problem.goal.market and not problem.network_model.has_losses:
-                    summary["revenue_bound"] = summary["revenue"]
-                if closed := list(reference.closed):
-                    reason = no_width_in_words(
-                        problem, reference.setpoints, closed, summary["reason"]
-                    )
-                    summary |= {"closed_slots": closed, "reason": reason}
-            else:
-                why = limits.worst_in_words(breaches) or "Clarabel calls it inaccurate"
-                reason = f"the result failed its check: {why}"
-                summary |= {"status": "not-converged", "reason": reason}
-        elif reference.status == "infeasible":
-            summary |= {"status": "infeasible", "reason": why_infeasible(problem)}
-        elif reference.status == "doubtful":
-            doubt = "doubtful, since Clarabel proves it only to reduced accuracy"
-            summary |= {"status": "infeasible", "reason": f"{why_infeasible(problem)}; {doubt}"}
-        else:
-            summary |= {"status": "not-converged", "reason": "Clarabel found no solution"}
-        if values:
-            add_values(scenario, problem, reference.setpoints, summary, written)
+        written = conclude_central(scenario, problem, reference, summary, values)
         return recording.finish(problem, written, began)

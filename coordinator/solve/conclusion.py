@@ -9,14 +9,9 @@ from feederflex.agents.stopping.finding import Finding, allowed_excess
 from feederflex.agents.stopping.holdup import holdup_in_words, usual_cause
 from feederflex.coordinator.optimum import limits
 from feederflex.coordinator.optimum.closed import no_width_in_words, shut
+from feederflex.coordinator.results.figures import band_figures, proof_in_words
 from feederflex.coordinator.results.offers import revenue_allowance, revenue_bound
-from feederflex.coordinator.results.summary import (
-    Summary,
-    band_figures,
-    is_deliverable,
-    merit_of,
-    proof_in_words,
-)
+from feederflex.coordinator.results.summary import Summary, is_deliverable, merit_of
 from feederflex.coordinator.runtimes.collector import Collector
 from feederflex.coordinator.solve.anytime import offer_safe_band
 from feederflex.coordinator.solve.causes import known_causes

@@ -3,18 +3,14 @@
 import dataclasses
 import os
 import time
-from collections.abc import Callable, Mapping
-from functools import partial
+from collections.abc import Mapping
 from typing import Any
 
 from feederflex.agents.algorithms.state import restorable
-from feederflex.agents.compiled.machine_code import is_compiled, warn_if_uncached
 from feederflex.agents.processes.checkpoint_files import FolderStore, load_file
 from feederflex.coordinator.analysis.day import FILES as DAY_FILES
-from feederflex.coordinator.operation.day import Day
 from feederflex.coordinator.operation.inputs import DayInputs
-from feederflex.coordinator.results import offers, tables
-from feederflex.coordinator.results.breaking_off import is_shortage
+from feederflex.coordinator.results import offers
 from feederflex.coordinator.results.code_copy import PLUG_IN, files_of, save_code
 from feederflex.coordinator.results.folder import (
     FAULTS,
@@ -28,22 +24,15 @@ from feederflex.coordinator.results.folder import (
 from feederflex.coordinator.results.progress import Progress
 from feederflex.coordinator.results.result import Result, read_run
 from feederflex.coordinator.results.summary import check_summary, opening_summary
-from feederflex.coordinator.runtimes.collector import Collector, History
+from feederflex.coordinator.runtimes.collector import History
 from feederflex.coordinator.runtimes.interruption import Interruption
-from feederflex.coordinator.runtimes.placement import check_memory, default_processes, share_out
-from feederflex.coordinator.runtimes.processes import Cluster
-from feederflex.coordinator.runtimes.sim import Simulation
+from feederflex.coordinator.runtimes.placement import check_memory, default_processes
 from feederflex.coordinator.runtimes.starters import Starter, spawner_for
 from feederflex.coordinator.settings.options import SETTING_NAMES, Settings, check_settings
 from feederflex.coordinator.settings.plans import PlanSource, load_plan, with_default_deadline
-from feederflex.coordinator.settings.snapshot import SCENARIO_FILES, Snapshot
 from feederflex.coordinator.settings.warnings import EMPTY_PLAN, warned
-from feederflex.coordinator.solve.accounts import settle_accounts
-from feederflex.coordinator.solve.conclusion import conclude
-from feederflex.coordinator.solve.curve import Curve
-from feederflex.coordinator.solve.operating import conclude_day, first_plan
 from feederflex.coordinator.solve.recording import Recording
-from feederflex.coordinator.solve.valuing import add_values, agents_prices
+from feederflex.coordinator.solve.running import Live, run_agents
 from feederflex.protocol.faults import Plan
 from feederflex.scenarios.errors import InputError
 from feederflex.scenarios.format.reader import load_stored
@@ -52,8 +41,6 @@ from feederflex.scenarios.inputs.mistakes import blaming
 from feederflex.scenarios.inputs.schema import POSITIVE
 from feederflex.scenarios.model import Scenario
 from feederflex.scenarios.problem import Problem, build_problem
-
-Live = bool | Callable[[str], object]
 
 
 def start(
@@ -93,7 +80,7 @@ def start(
         if code:
             save_code(code, folder.path)
         recording.save_inputs(plan)
-        return _run(recording, problem, settings, plan, spawner, interruption, began, live)
+        return run_agents(recording, problem, settings, plan, spawner, interruption, began, live)
 
 
 def carry_on(
@@ -138,44 +125,7 @@ def carry_on(
             recording = Recording(folder, scenario, opening, Progress(shown))
             folder.begin(afresh=not begun)
             with Interruption() as interruption:
-                return _run(recording, problem, settings, plan, spawner, interruption, began)
-
-
-def record(
-    recording: Recording,
-    collector: Collector,
-    solve_s: float,
-    began: float,
-    day: Day | None = None,
-    curve: Curve | None = None,
-) -> Result:
-    """What the agents found, whoever started them."""
-    scenario, summary = recording.scenario, recording.summary
-    collector.log_unreached()
-    if day and day.state.outcome:
-        setpoints, written = day.state.setpoints, conclude_day(day, collector, summary)
-    else:
-        setpoints, written = conclude(collector, scenario, summary), {}
-    problem = collector.problem
-    written |= offers.with_offers(
-        scenario, problem, tables.setpoint_tables(scenario, problem, setpoints)
-    )
-    if summary.get("values"):
-        add_values(scenario, problem, setpoints, summary, written, agents_prices(collector))
-    written |= settle_accounts(collector, summary)
-    summary["solve_s"] = round(solve_s, 3)
-    if curve:
-        judging = time.monotonic()
-        written["curve"] = curve.table(recording.folder.path, summary, setpoints)
-        began += time.monotonic() - judging  # its central solve is no part of the run
-    if summary["status"] == "failed" and is_shortage(summary["reason"]):
-        summary["broke_off"] = True
-    result = recording.finish(problem, written, began)
-    if summary["report"]:
-        from feederflex.coordinator.report.api import report
-
-        report(result)
-    return result
+                return run_agents(recording, problem, settings, plan, spawner, interruption, began)
 
 
 def _checked_history(
@@ -201,53 +151,3 @@ def _checked_history(
         if saved.get("agent"):
             restorable(method, saved["agent"], bus.name)
     return history
-
-
-def _run(
-    recording: Recording,
-    problem: Problem,
-    settings: Settings,
-    plan: Plan,
-    spawner: Starter | None,
-    interruption: Interruption,
-    began: float,
-    live: Live = False,
-) -> Result:
-    buses, rules = problem.buses, settings.rules(plan)
-    collector = Collector(problem, rules, settings.trace, recording.folder, recording.tell)
-    hosts = settings.processes or (spawner.hosts if spawner else None)
-    groups = share_out(collector.problem.buses, hosts)
-    day = _begin_day(recording, collector, settings) if settings.requests else None
-    if curve := Curve(collector) if settings.curve else None:
-        recording.observers.append(curve.hear)
-    if live:
-        from feederflex.coordinator.live.desk import Desk
-
-        desk = Desk(collector, recording.scenario, day)
-        recording.observers.append(desk.hear)
-        began += desk.await_start(live, interruption)
-    with recording.progress as progress:
-        where = f"{len(groups)} processes" if spawner else "one process, in virtual time"
-        progress.say(f"{recording.scenario.name}: starting {len(buses)} agents in {where}")
-        if not is_compiled():
-            progress.say("compiling the local solver")
-        collector.tie_to(Snapshot.of(recording.folder.path, (*SCENARIO_FILES, FAULTS), settings))
-        solving = time.monotonic()
-        if spawner:
-            Cluster(collector, spawner, groups).run(interruption)
-        else:
-            Simulation(collector).run(interruption)
-    solve_s = collector.seconds if spawner else time.monotonic() - solving
-    if not settings.scheduler:  # whose workers have their own caches
-        warn_if_uncached()
-    return record(recording, collector, solve_s, began, day, curve)
-
-
-def _begin_day(recording: Recording, collector: Collector, settings: Settings) -> Day:
-    inputs = DayInputs.stored(recording.folder.path, recording.scenario)
-    day = Day(
-        collector, recording.scenario, inputs, settings, partial(first_plan, recording, collector)
-    )
-    collector.world.directors.append(day)
-    recording.observers.append(day.hear)
-    return day

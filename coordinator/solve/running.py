@@ -1,0 +1,120 @@
+"""Runs the agents in an open run folder, and records what they found."""
+
+import time
+from collections.abc import Callable
+from functools import partial
+
+from feederflex.agents.compiled.machine_code import is_compiled, warn_if_uncached
+from feederflex.coordinator.operation.day import Day
+from feederflex.coordinator.operation.inputs import DayInputs
+from feederflex.coordinator.results import offers, tables
+from feederflex.coordinator.results.breaking_off import is_shortage
+from feederflex.coordinator.results.folder import (
+    FAULTS,
+)
+from feederflex.coordinator.results.result import Result
+from feederflex.coordinator.runtimes.collector import Collector
+from feederflex.coordinator.runtimes.interruption import Interruption
+from feederflex.coordinator.runtimes.placement import share_out
+from feederflex.coordinator.runtimes.processes import Cluster
+from feederflex.coordinator.runtimes.sim import Simulation
+from feederflex.coordinator.runtimes.starters import Starter
+from feederflex.coordinator.settings.options import Settings
+from feederflex.coordinator.settings.snapshot import SCENARIO_FILES, Snapshot
+from feederflex.coordinator.solve.accounts import settle_accounts
+from feederflex.coordinator.solve.conclusion import conclude
+from feederflex.coordinator.solve.curve import Curve
+from feederflex.coordinator.solve.operating import conclude_day, first_plan
+from feederflex.coordinator.solve.recording import Recording
+from feederflex.coordinator.solve.valuing import add_values, agents_prices
+from feederflex.protocol.faults import Plan
+from feederflex.scenarios.problem import Problem
+
+Live = bool | Callable[[str], object]
+
+
+def run_agents(
+    recording: Recording,
+    problem: Problem,
+    settings: Settings,
+    plan: Plan,
+    spawner: Starter | None,
+    interruption: Interruption,
+    began: float,
+    live: Live = False,
+) -> Result:
+    buses, rules = problem.buses, settings.rules(plan)
+    collector = Collector(problem, rules, settings.trace, recording.folder, recording.tell)
+    hosts = settings.processes or (spawner.hosts if spawner else None)
+    groups = share_out(collector.problem.buses, hosts)
+    day = _begin_day(recording, collector, settings) if settings.requests else None
+    if curve := Curve(collector) if settings.curve else None:
+        recording.observers.append(curve.hear)
+    if live:
+        from feederflex.coordinator.live.desk import Desk
+
+        desk = Desk(collector, recording.scenario, day)
+        recording.observers.append(desk.hear)
+        began += desk.await_start(live, interruption)
+    with recording.progress as progress:
+        where = f"{len(groups)} processes" if spawner else "one process, in virtual time"
+        progress.say(f"{recording.scenario.name}: starting {len(buses)} agents in {where}")
+        if not is_compiled():
+            progress.say("compiling the local solver")
+        collector.tie_to(Snapshot.of(recording.folder.path, (*SCENARIO_FILES, FAULTS), settings))
+        solving = time.monotonic()
+        if spawner:
+            Cluster(collector, spawner, groups).run(interruption)
+        else:
+            Simulation(collector).run(interruption)
+    solve_s = collector.seconds if spawner else time.monotonic() - solving
+    if not settings.scheduler:  # whose workers have their own caches
+        warn_if_uncached()
+    return record(recording, collector, solve_s, began, day, curve)
+
+
+def _begin_day(recording: Recording, collector: Collector, settings: Settings) -> Day:
+    inputs = DayInputs.stored(recording.folder.path, recording.scenario)
+    day = Day(
+        collector, recording.scenario, inputs, settings, partial(first_plan, recording, collector)
+    )
+    collector.world.directors.append(day)
+    recording.observers.append(day.hear)
+    return day
+
+
+def record(
+    recording: Recording,
+    collector: Collector,
+    solve_s: float,
+    began: float,
+    day: Day | None = None,
+    curve: Curve | None = None,
+) -> Result:
+    """What the agents found, whoever started them."""
+    scenario, summary = recording.scenario, recording.summary
+    collector.log_unreached()
+    if day and day.state.outcome:
+        setpoints, written = day.state.setpoints, conclude_day(day, collector, summary)
+    else:
+        setpoints, written = conclude(collector, scenario, summary), {}
+    problem = collector.problem
+    written |= offers.with_offers(
+        scenario, problem, tables.setpoint_tables(scenario, problem, setpoints)
+    )
+    if summary.get("values"):
+        add_values(scenario, problem, setpoints, summary, written, agents_prices(collector))
+    written |= settle_accounts(collector, summary)
+    summary["solve_s"] = round(solve_s, 3)
+    if curve:
+        judging = time.monotonic()
+        written["curve"] = curve.table(recording.folder.path, summary, setpoints)
+        began += time.monotonic() - judging  # its central solve is no part of the run
+    if summary["status"] == "failed" and is_shortage(summary["reason"]):
+        summary["broke_off"] = True
+    result = recording.finish(problem, written, began)
+    if summary["report"]:
+        from feederflex.coordinator.report.api import report
+
+        report(result)
+    return result
