@@ -27,7 +27,7 @@ class Market:
 
     @cached_property
     def needs(self) -> Array:
-        """[room, product]"""
+        """[room, product]: how much of each room a unit of each product takes."""
         return self.cover.reshape(-1, len(self.prices)) if self.is_fixed else self.cover.sum(axis=0)
 
     def from_slot(self, first: int) -> "Market":
@@ -41,7 +41,7 @@ class Market:
         return width
 
     def capacities(self, rooms: Array) -> Array:
-        """Those that earn the most. One that earns nothing is 0."""
+        """Return the capacities that fit the rooms and earn the most. An unpaid product gets 0."""
         needs, rooms = self.needs, np.nan_to_num(rooms).clip(0)
         found, (sold,) = np.zeros(len(self.prices)), self.values.nonzero()
         if (needs[:, sold] > 0).sum(axis=1).max() > 1 and rooms.any():  # some compete for room
@@ -60,13 +60,13 @@ class Market:
         return found
 
     def held(self, capacities: Array) -> Array:
-        """[UP or LOW, slot]: how much is held ready each way."""
+        """Return how much is held ready each way: [UP or LOW, slot]."""
         held: Array = self.cover @ capacities
         return held
 
 
 def minimised(curvatures: Array, slopes: Array, limits: Any, most: Array) -> Array:
-    """The x with `limits @ x <= most` that minimises Σ curvature·x²/2 + slope·x."""
+    """Return the x with `limits @ x <= most` that minimises Σ curvature·x²/2 + slope·x."""
     import clarabel
     from scipy import sparse
 

@@ -1,4 +1,9 @@
-"""Problem (9) as numbers: each bus with its line, limits and devices."""
+"""Problem (9) as numbers: each bus with its line, limits and devices.
+
+`build_problem` turns a `Scenario`, which is in the user's units, into a `Problem` in per unit. Each
+agent is given only its own `Bus`, and the substation's agent the `Goal` too. The central solver and
+the checks see the whole.
+"""
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
@@ -23,12 +28,15 @@ from feederflex.scenarios.utilities.log import LogUtility
 from feederflex.scenarios.utilities.registry import RESERVE, UTILITIES
 from feederflex.scenarios.utilities.utility import Utility
 
-SIZES_PER_SCALE = 5
+SIZES_PER_SCALE = 5  # the feeder's power scale is its devices' total size over this
 
 
 @dataclass(frozen=True, eq=False)
 class Bus:
-    """All that one agent is told. At the substation `line` is None and v_min = v_max = v0."""
+    """All that one agent is told. Voltage limits are squared.
+
+    At the substation, `line` is None and both limits are its fixed voltage.
+    """
 
     name: str
     line: Branch | None
@@ -49,17 +57,17 @@ class Bus:
 
     @property
     def peers(self) -> list[str]:
-        """All with whom it may ever talk. Neighbours come first."""
+        """Every bus that it may talk to: its neighbours, and then any that it may bridge to."""
         names = dict.fromkeys([*self.neighbours, *self.parent_of.values(), *self.parent_of])
         return [name for name in names if name != self.name]
 
     @property
     def neighbours(self) -> list[str]:
-        """The parent first."""
+        """The buses one line away, with the parent first."""
         return [*([self.line.parent] if self.line else []), *(b.child for b in self.children)]
 
     def from_slot(self, first: int, used: Mapping[str, float]) -> "Bus":
-        """For the rest of the slots, given by id what each store has used."""
+        """Return the bus from one slot on. `used` says by id what each store has used."""
         if not first:
             return self
         devices = tuple(d.from_slot(first, used.get(d.id, 0.0)) for d in self.devices)
@@ -137,7 +145,7 @@ class Problem:
 
     @cached_property
     def largest_width(self) -> float:
-        """The quadratic utility's w_max."""
+        """w_max of (7): the sum of each device's largest range of power."""
         return sum(float(device.power_range.max()) for device in self.devices)
 
     @cached_property
@@ -152,7 +160,7 @@ class Problem:
         return self.flow(np.reshape([device.fallback for device in self.devices], shape))
 
     def flow(self, setpoints: Array, model: type[Network] | None = None) -> Flow:
-        """From the devices' injections: [device, P or Q, ...]. By default, by its own model."""
+        """Solve the power flow for [device, P or Q, ...], by default with its own model."""
         index, injected = self.bus_index, np.zeros((len(self.buses), *setpoints.shape[1:]))
         for device, own in zip(self.devices, setpoints, strict=True):
             injected[index[device.bus]] += own
@@ -164,7 +172,7 @@ class Problem:
         return (model or self.network_model)(lines, self.substation.v_min)
 
     def subtree(self, tops: Iterable[str]) -> list[str]:
-        """These buses and all beyond them, parents first."""
+        """Return these buses and all beyond them, parents first."""
         names = set(tops)
         for bus in self.buses:
             if bus.line and bus.line.parent in names:
@@ -187,13 +195,16 @@ class Problem:
         )
 
     def without_slots(self, slots: Iterable[int]) -> "Problem":
-        """The problem in which these slots' widths count for nothing. Their limits still hold."""
+        """Return the problem in which these slots' widths do not count. Their limits still hold."""
         weights = self.goal.weights.copy()
         weights[list(slots)] = 0
         return replace(self, goal=replace(self.goal, weights=weights))
 
     def setpoints_from(self, shares: Mapping[str, Array | None]) -> Array:
-        """From those of each bus's controlled devices. Any other device is at its fallback."""
+        """Return every device's set-points, from those of each bus's controlled devices.
+
+        A device whose bus gave none is at its fallback.
+        """
         chosen: dict[str, Array] = {}
         for bus in self.buses:
             share, controlled = shares.get(bus.name), [d for d in bus.devices if d.size > 0]
@@ -204,7 +215,7 @@ class Problem:
         return np.reshape(rows, (-1, 2, 2, self.substation.slots))
 
     def with_fallback(self, buses: Collection[str]) -> "Problem":
-        """The problem that remains when these buses' devices are not controlled."""
+        """Return the problem that remains when these buses' devices are not controlled."""
         lost = set(buses)
         devices = {d.id: d.uncontrolled() if d.bus in lost else d for d in self.devices}
         return Problem(
@@ -215,7 +226,7 @@ class Problem:
 
 
 def negligible_width(reach: Array) -> Array:
-    """A slot that can have no more has no width: under 0.01 kW, and 10⁻⁵ of its devices' reach."""
+    """Return the width below which a slot is closed: 0.01 kW, or less for very small devices."""
     return np.minimum(1e-5 * reach, 1e-5)
 
 

@@ -21,7 +21,7 @@ class Product:
     price: Annotated[float, NOT_NEGATIVE, "for a kW held ready for an hour"] = 1.0
 
     def window(self, profiles: Profiles, slot_minutes: float) -> range:
-        """The slots that begin within it."""
+        """Return the slots that begin within it."""
         start = position(self.start or 0, profiles, slot_minutes, 0)
         end = profiles.slots if self.end is None else self.end
         last = position(end, profiles, slot_minutes, start + ON_THE_GRID)
@@ -40,7 +40,7 @@ class Product:
             yield "start", f"{start} is outside {slots_in_words(start, profiles)}"
         elif self.end is not None and window.stop > profiles.slots:
             is_early = position(self.end, profiles, slot_minutes, 0) <= first
-            when = f"not after its start, {start}, or is " * is_early
+            when = f"not after its start, {start}, or is " if is_early else ""
             yield (
                 "end",
                 f"{self.end} is {when}after the end of {slots_in_words(self.end, profiles)}",

@@ -66,7 +66,7 @@ class Ev(StoreKind):
             yield "arrival", f"{self.arrival} is outside {slots_in_words(self.arrival, profiles)}"
         elif floor(end) > profiles.slots:
             is_overnight = position(self.departure, profiles, slot_minutes, 0) < arrival
-            when = f"before its arrival, {self.arrival}, or " * is_overnight
+            when = f"before its arrival, {self.arrival}, or " if is_overnight else ""
             slots = slots_in_words(self.departure, profiles)
             yield key, f"{self.departure} is {when}after the end of {slots}; {split}"
         elif position(self.departure, profiles, slot_minutes, arrival) < arrival:

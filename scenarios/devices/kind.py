@@ -26,7 +26,7 @@ FALLBACK_HELP = 'uncontrolled: "keep-limits" if absent, or "ignore-limits"'
 
 
 def within_rating(limit: float | None, rating_kva: float) -> float:
-    """An inverter's limit in kW or kvar, which may be absent, in MW or Mvar."""
+    """Convert an inverter's limit from kW or kvar to MW or Mvar. Its rating caps it."""
     return (rating_kva if limit is None else min(limit, rating_kva)) / KW_PER_MW
 
 
@@ -45,26 +45,26 @@ class DeviceKind(ABC):
     def limits(self, profiles: Profiles, slot_minutes: float) -> Device: ...
 
     def mistakes(self, profiles: Profiles, slot_minutes: float) -> Iterator[tuple[str, str]]:
-        """Each key that cannot be as it is, and why. Every key is within its own range."""
+        """Yield each key that conflicts with the others, and why. Each is within its own range."""
         return iter(())
 
     @abstractmethod
     def oddities(self, profiles: Profiles) -> Iterator[str]:
-        """What is valid, but unlikely to be what was meant."""
+        """Yield a warning for each thing that is valid, but unlikely to be what was meant."""
 
     @classmethod
     @abstractmethod
     def totals(cls, devices: Sequence[Self], fallback_kw: Array) -> dict[str, float]:
-        """Figures for `check`. `fallback_kw` is their uncontrolled injection, by slot."""
+        """Return figures for `check`. `fallback_kw` is their uncontrolled injection, by slot."""
 
     @staticmethod
     @abstractmethod
     def numbers(slots: int) -> int:
-        """How many would describe one to a central solver."""
+        """Return how many numbers would describe one such device to a central solver."""
 
 
 class StoreKind(DeviceKind):
-    """One whose set-points change a level, such as a charge."""
+    """A kind whose set-points change a level, such as a charge."""
 
     level: ClassVar[tuple[str, str]]  # its name and unit, which make its columns
     adds_up: ClassVar[bool] = True  # whether a sum of levels means anything
@@ -78,11 +78,11 @@ class StoreKind(DeviceKind):
     def dynamics(self, profiles: Profiles, slot_minutes: float) -> Dynamics: ...
 
     def levels(self, p_kw: Array, profiles: Profiles, slot_minutes: float) -> Array:
-        """After each of the first slots, which are the last axis."""
+        """Return the level after each slot of `p_kw`, whose last axis is the slots."""
         return self.sign * self.dynamics(profiles, slot_minutes).levels(p_kw / KW_PER_MW)
 
     def level_limits(self, profiles: Profiles, slot_minutes: float) -> Array:
-        """[lowest or highest, slot]"""
+        """Return the limits on the level: [lowest or highest, slot]."""
         dynamics = self.dynamics(profiles, slot_minutes)
         return np.sort(self.sign * np.stack([dynamics.low, dynamics.high]), axis=0)
 

@@ -45,7 +45,7 @@ class Device:
         return self.fallback[:, None].repeat(2, axis=1)
 
     def from_slot(self, first: int, used: float) -> "Device":
-        """For the rest of the slots, when its store has so much `used`."""
+        """Return the device from one slot on, when its store has so much `used`."""
         lower, upper, fallback = (
             a[:, first:].copy() for a in (self.lower, self.upper, self.fallback)
         )
@@ -59,10 +59,11 @@ class Device:
         return rest
 
     def with_fallback_in_limits(self) -> "Device":
-        """The same store, with a fallback that departs from this one where its level demands."""
+        """Return this store with a fallback that departs from this one where its level demands."""
         assert self.store
         active = self.store.uncontrolled_power(self.fallback[P], self.lower[P], self.upper[P])
         return replace(self, fallback=np.stack([active, self.fallback[Q]]))
 
     def uncontrolled(self) -> "Device":
+        """Return the device held at its fallback."""
         return Device(self.id, self.bus, self.kind, self.fallback, self.fallback, self.fallback)

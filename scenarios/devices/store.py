@@ -32,29 +32,32 @@ class Store:
 
     @cached_property
     def supply(self) -> Array:
-        """What each slot adds to the rooms."""
+        """What each slot adds to the rooms, beyond what is kept from the slot before."""
         supply = self.rooms.copy()
         supply[:, 1:] -= self.keep * self.rooms[:, :-1]
         return supply
 
     @property
     def room(self) -> float:
-        """No band's widths add up to more."""
+        """The most that a band's widths can add up to, over all slots."""
         return max(float(self.supply.sum(axis=1).sum()), 0.0)
 
     def used(self, power: Array) -> Array:
-        """By the true dynamics, after each slot, which is the last axis."""
+        """Return `used` after each slot, by the true dynamics. Slots are the last axis."""
         return decayed(np.maximum(power, self.loss * power), self.keep)
 
     def from_slot(self, first: int, used: float, least: Array, most: Array) -> "Store":
-        """For the rest, with so much `used` before. A limit that is out of reach gives way."""
+        """Return the store from one slot on, with so much `used` before it.
+
+        A limit that even full power can no longer meet is moved to what full power reaches.
+        """
         carried = used * self.keep ** np.arange(1, len(least) + 1)
         rooms = self.rooms[:, first:] + [-carried, carried]
         flat_out = [self.used(least), -decayed(most, self.keep)]
         return Store(np.maximum(rooms, flat_out), self.keep, self.loss)
 
     def uncontrolled_power(self, usual: Array, least: Array, most: Array) -> Array:
-        """What the store does when nobody controls it, by slot.
+        """Return what the store does when nobody controls it, by slot.
 
         It keeps to its `usual` power, and departs from it only as late and as far as its limits
         demand. So a battery idles until it must charge to reach its final charge.
@@ -75,7 +78,7 @@ class Store:
         return power
 
     def first_open_slot(self, least: Array, most: Array) -> int:
-        """Before it, the limits leave a single trajectory."""
+        """Return the first slot that can have width. Before it, only one trajectory is allowed."""
         steps = np.maximum(most, self.loss * most), -least
         up, low = (
             _walk(min, self.keep, 0.0, *pair) for pair in zip(steps, self.rooms, strict=True)
@@ -109,13 +112,13 @@ class Dynamics:
         return decayed(pushed, self.keep)
 
     def levels(self, power: Array) -> Array:
-        """After each of the first slots."""
+        """Return the level after each slot of `power`, which may stop before the last."""
         drawn = decayed(np.maximum(self.fill * power, self.draw * power), self.keep)
         return self.idle[: power.shape[-1]] - drawn
 
     @cached_property
     def safe_levels(self) -> tuple[Array, Array]:
-        """Each limit, drawn in as far as the later ones demand, so keeping it is never a trap."""
+        """The floor and the ceiling, tightened so that the later limits can always still be met."""
         floor = self._in_time(self.low, self.drift - self.fill * self.least)
         ceiling = -self._in_time(-self.high, self.fill * self.most - self.drift)
         return floor, ceiling
@@ -126,7 +129,10 @@ class Dynamics:
         return Store(rooms, self.keep, self.draw / self.fill if self.most.any() else 1.0)
 
     def unmet(self) -> tuple[int, int, float] | None:
-        """A limit that cannot be kept: UP for a floor, its worst slot, and the nearest level."""
+        """Return a limit that cannot be kept, if there is one.
+
+        That is UP for the floor or LOW for the ceiling, its worst slot, and the nearest level.
+        """
         highest = _walk(
             min, self.keep, self.initial, self.drift - self.fill * self.least, self.high
         )
@@ -144,6 +150,7 @@ class Dynamics:
         return side, slot, (1 if side == UP else -1) * math.floor(reached + 1e-7) / 1000 + 0.0
 
     def _in_time(self, floor: Array, most_rise: Array) -> Array:
+        """Raise a floor so that, rising as fast as it can, the level meets every later one."""
         if self.keep == 1 and most_rise.min() >= 0 and floor.min() == floor.max():
             return floor
         later = zip(floor[-2::-1].tolist(), most_rise[:0:-1].tolist(), strict=True)
@@ -154,7 +161,7 @@ class Dynamics:
 
 
 def decayed(values: Array, keep: float) -> Array:
-    """Running sums along the last axis, in which each keeps a share of the one before."""
+    """Return running sums along the last axis, in which each keeps a share of the one before."""
     if keep == 1:
         return np.cumsum(values, axis=-1)
     sums = np.array(values, float)
@@ -166,6 +173,7 @@ def decayed(values: Array, keep: float) -> Array:
 def _walk(
     pick: Callable[..., float], keep: float, start: float, steps: Array, limits: Array
 ) -> Array:
+    """Return the levels after taking each step in turn, held to each slot's limit by `pick`."""
     pairs = zip(steps.tolist(), limits.tolist(), strict=True)
     return np.array(
         list(accumulate(pairs, lambda x, s: pick(keep * x + s[0], s[1]), initial=start))
