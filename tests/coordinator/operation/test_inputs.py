@@ -112,8 +112,8 @@ def test_an_experiment_sweeps_days_and_notices_an_edited_table(tmp_path):
     assert done.results["missed_kwh"][1] == pytest.approx(6 * 40, rel=0.06)
     assert "missed_kwh.png" in [plot.name for plot in done.plots]
     table = Path("study/summary.md").read_text().splitlines()
-    assert table[0].endswith("| kWh missed |")
-    assert table[-1].endswith(f"| {done.results['missed_kwh'][1]:.0f} |")
+    last_row = dict(zip(table[0].split(" | "), table[-1].split(" | "), strict=True))
+    assert last_row["kWh missed"] == f"{done.results['missed_kwh'][1]:.0f}"
     Path("dark.csv").write_text("slot,sun\n1,0.5\n")
     with pytest.raises(feederflex.InputError, match="holds another experiment"):
         feederflex.experiment("study.toml", "study", jobs=1)

@@ -138,7 +138,8 @@ def test_in_a_folder_of_the_first_release_too(tmp_path):
 def test_an_edit_to_a_folder_of_the_first_release_gives_the_new_optimum(tmp_path):
     folder = shutil.copytree(GOLDEN / "interrupted/pcpm", tmp_path / "run")
     edit(folder / "scenario.toml", "_kwh = 50.0", "_kwh = 80")
-    best_kw = feederflex.central(folder / "scenario.toml", out=tmp_path / "best").geomean_width_kw
+    best = feederflex.central(folder / "scenario.toml", set=UPGRADE_STEP, out=tmp_path / "best")
+    best_kw = best.geomean_width_kw
     assert best_kw > 1.01 * OPTIMUM_KW
     result = feederflex.resume(folder)
     assert result.bound_kw == pytest.approx(best_kw)

@@ -156,7 +156,7 @@ def test_a_long_run_says_what_holds_it_up(scenario, capsys):
 @pytest.mark.slow
 def test_admm_stops_early_when_lost_messages_make_it_diverge():
     plan = {"delivery": "best-effort"}
-    result = simulate("synthetic:12", chance("drop", 0.1), plan=plan, algorithm="admm")
+    result = simulate("synthetic:12", chance("drop", 0.1), plan=plan, algorithm="admm", seed=1)
     assert (result.status, result.iterations < 200) == ("not-converged", True)
     assert "diverged, and was stopped" in result.reason
     assert "use reliable delivery" in result.reason
