@@ -61,6 +61,7 @@ class Algorithm(ABC):
 
     def __init__(self, site: Site, params: Mapping[str, Any]) -> None:
         self.site = site
+        self._params: Mapping[str, Any] = self.with_defaults(params)  # a subclass may pass fewer
 
     @staticmethod
     @abstractmethod

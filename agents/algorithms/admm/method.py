@@ -58,7 +58,7 @@ class Admm(Algorithm):
 
     def __init__(self, site: Site, params: Mapping[str, Any]) -> None:
         super().__init__(site, params)
-        self._relaxation, self._rho = params["relaxation"], params["rho"]
+        self._relaxation, self._rho = self._params["relaxation"], self._params["rho"]
         self._zeros, self._stiffest = np.zeros((2, site.slots)), penalties.stiffest_at(site)
         self.count = 0
 

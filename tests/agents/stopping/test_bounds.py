@@ -34,7 +34,7 @@ def test_no_check_proves_less_than_the_optimum(seed, algorithm, iterations, monk
     for utility, prices, evidence, found in checks:
         assert evidence.opposed_earning < inf
         tried = [*zip(prices, evidence.earnings, strict=False)]
-        for price, earning in [*tried, (prices[judge.OPPOSED_PRICE], evidence.opposed_earning)]:
+        for price, earning in [*tried, (prices[judge.OPPOSED_CANDIDATE], evidence.opposed_earning)]:
             assert earning >= (1 - NOISE) * (price @ best)
         optimum = utility.even_width(best)
         assert found.even_width_bound >= (1 - NOISE) * optimum

@@ -98,7 +98,7 @@ def test_the_bounds_hold_and_the_cause_is_what_lifting_each_limit_shows(seed):
         assert mean_kw <= summary["water_filling_kw"] * (1 + 1e-6)
     assert summary["water_filling_kw"] <= summary["theory_bound_kw"]
 
-    basin = Basin.of(build_problem(scenario), scenario.objective.utility)
+    basin = Basin.of(build_problem(scenario))
     free_width = widths_kw(free_tables)[basin.slots] / 1000
     reached = basin.steady_width(widths_kw(tables)[basin.slots] / 1000)
     unlimited, filled = basin.steady_width(free_width), basin.steady_width(basin.filled()[1])

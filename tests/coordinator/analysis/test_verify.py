@@ -41,6 +41,7 @@ def forge(folder, change):
     change(dict(zip((d.id for d in HAMLET.devices), setpoints, strict=True)))
     for name, table in setpoint_tables(band.scenario, band.problem, setpoints).items():
         write_columns(folder / f"{name}.csv", table)
+    edit_summary(folder, ac=feederflex.verify(folder, central=False, write=False).ac_figures)
     return width_kw(band.problem, setpoints)
 
 

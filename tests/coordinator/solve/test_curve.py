@@ -132,12 +132,14 @@ def test_real_processes_give_the_same_curve_across_an_interruption():
 
 @pytest.mark.parametrize("encoding", ["float64", "lazy8"])
 def test_traced_values_are_those_that_the_neighbour_reads(encoding):
-    options = {"algorithm": "admm", "encoding": encoding, "record": "parent_y"}
+    options = {"algorithm": "admm", "encoding": encoding, "record": "parent_y,step_scale"}
     result = feederflex.run(VILLAGE, runtime="sim", trace="values", **options)
     sent = list(feederflex.read_messages(result))
     assert len(sent) == result.summary["messages"]
     heard = [m.fields["y"] for m in sent if (m.receiver, m.kind) == ("farm", "iteration")]
-    np.testing.assert_array_equal(heard, result.recorded["parent_y"]["farm"])
+    held = result.recorded["parent_y"]["farm"].copy()
+    held[:, :2] /= result.recorded["step_scale"]["farm"][:, None, None]  # to true prices
+    np.testing.assert_allclose(heard, held, rtol=1e-14)
 
 
 def test_trace_takes_the_word_values_and_no_other():

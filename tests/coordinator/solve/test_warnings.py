@@ -43,7 +43,8 @@ def test_each_function_shows_and_keeps_them(odd, tmp_path, caplog):
     assert warning in feederflex.verify(tmp_path / "run", central=False).warnings
     results.append(feederflex.resume(tmp_path / "run"))
     feederflex.deploy(file, out=tmp_path / "site")
-    assert [result.summary["warnings"] for result in results] == [[warning]] * 3
+    for summary in (result.summary for result in results):
+        assert summary["warnings"] == [warning, *summary["ac_breaches"]]
     assert caplog.messages == [f"Warning: {warning}"] * 4
 
 

@@ -59,8 +59,8 @@ def test_a_kind_listed_after_the_batteries(tmp_path):
     (package / "scenarios/devices/tank.py").write_text(TANK)
     model, last = package / "scenarios/model.py", "    objective: Objective = Objective()\n"
     source = model.read_text().replace(last, f"{last}    tanks: tuple[Tank, ...] = ()\n")
-    importing = "from feederflex.scenarios.devices.tank import Tank\nUtility ="
-    model.write_text(source.replace("Utility =", importing, 1))
+    importing = "from feederflex.scenarios.devices.tank import Tank\nBaseline ="
+    model.write_text(source.replace("Baseline =", importing, 1))
     file = saved(VILLAGE, tmp_path)
     file.write_text('tanks = [{ id = "tower", bus = "grid", tonnes = 24 }]\n' + file.read_text())
 
