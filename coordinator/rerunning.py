@@ -9,7 +9,7 @@ import numpy as np
 
 from feederflex.coordinator import api
 from feederflex.coordinator.experiments.api import carry_out
-from feederflex.coordinator.experiments.folder import MANIFEST
+from feederflex.coordinator.experiments.manifest import MANIFEST
 from feederflex.coordinator.experiments.stored import stored_study
 from feederflex.coordinator.results.out_folders import out_folder
 from feederflex.coordinator.results.result import Result, read_run
@@ -25,7 +25,7 @@ _STEADY_KINDS = "setup", "iteration", "order"
 
 @dataclass(frozen=True)
 class Rerun:
-    """How the new result in `folder` differs, and what the old folder lacked. Both are words."""
+    """Says in words how the new result in `folder` differs, and what the old folder lacked."""
 
     folder: Path
     differences: tuple[str, ...]
@@ -48,17 +48,15 @@ def rerun(
 
     A plug-in is code, and is run only with `run_code`.
     """
-    old, new = (
-        folder.folder if isinstance(folder, Result) else as_path(folder, "folder"),
-        out_folder(out),
-    )
+    old = folder.folder if isinstance(folder, Result) else as_path(folder, "folder")
+    new = out_folder(out)
     if new.resolve() == old.resolve():
         raise InputError(f"{new}: is the folder to run again; choose another")
     settle(old)
     if (old / MANIFEST).is_file():
         study, missing = stored_study(old, run_code)
         show(missing)
-        names = carry_out(study, new, None, None, force, progress).results["run_dir"]
+        names = carry_out(study, new, force=force, progress=progress).results["run_dir"]
         differences = [
             f"{name}: {found}" for name in names for found in _of_folders(old / name, new / name)
         ]
@@ -86,6 +84,7 @@ def _of_folders(old: Path, new: Path) -> Iterator[str]:
 
 
 def _differences(old: Result, new: Result) -> Iterator[str]:
+    """Yield what differs between two runs, and then what may explain it."""
     found = list(_changes(old, new))
     yield from found
     before, now = (run.summary["versions"] for run in (old, new))
@@ -94,9 +93,14 @@ def _differences(old: Result, new: Result) -> Iterator[str]:
     ]
     if found and changed:
         yield f"the versions differ: {', '.join(changed)}"
-    is_timed = old.summary.get("asynchronous") or old.summary.get("time_limit") or old.events
-    if found and is_timed and old.summary["runtime"] != "sim":
+    if found and _depends_on_timing(old):
         yield "on real processes, timing can decide this; only --runtime sim repeats it exactly"
+
+
+def _depends_on_timing(run: Result) -> bool:
+    if run.summary["runtime"] in ("sim", "central"):
+        return False
+    return bool(run.summary["asynchronous"] or run.summary["time_limit"] or run.events)
 
 
 def _changes(old: Result, new: Result) -> Iterator[str]:
@@ -110,7 +114,9 @@ def _changes(old: Result, new: Result) -> Iterator[str]:
         elif (before != now).any():
             most = np.abs(before - now).max()
             yield f"{name}.csv: set-points differ by up to {most:.3g} kW or kvar"
-    for total in ("messages", "bytes") if old.links and new.links else ():
+    if not (old.links and new.links):
+        return
+    for total in ("messages", "bytes"):
         was, is_now = (_counted(run, total, old.summary["runtime"] == "sim") for run in (old, new))
         if was != is_now:
             yield f"{total}: was {was:,}, and is {is_now:,}"
@@ -121,4 +127,5 @@ def _setpoints(table: dict[str, np.ndarray]) -> np.ndarray:
 
 
 def _counted(run: Result, total: str, is_exact: bool) -> int:
+    """Sum a column of links.csv: over all kinds of message if `is_exact`, or the steady ones."""
     return int(run.links[total][is_exact | np.isin(run.links["kind"], _STEADY_KINDS)].sum())

@@ -3,14 +3,14 @@
 import json
 import sys
 from collections.abc import Callable
-from functools import reduce
-from typing import Any, NoReturn
+from typing import Any, Literal, NoReturn, get_args, get_origin
 
 import click
 
 import feederflex
-from feederflex.agents.defaults import MAX_ITERATIONS, MOST_SEPARATE_BUSES, TOLERANCE
+from feederflex.agents.defaults import Command
 from feederflex.coordinator.api import Interrupted
+from feederflex.coordinator.settings.options import Declared, options_of
 
 Decorator = Callable[[Any], Any]
 
@@ -41,100 +41,68 @@ set_ = click.option(
 out = click.option("--out", metavar="DIR", help="The run folder.  [default: a new one in runs/]")
 force = click.option("--force", is_flag=True, help="Replace an earlier result.")
 as_json = click.option("--json", "as_json", is_flag=True, help="Print the summary as JSON.")
-scheduler = click.option(
-    "--scheduler", metavar="ADDRESS", help="Use the workers of a running Dask cluster."
-)
-anytime = click.option(
-    "--anytime",
-    is_flag=True,
-    help="At a limit or on Ctrl-C, report the widest band so far that meets every limit.",
-)
-values = click.option(
-    "--values", is_flag=True, help="Write values.csv: what a little more of each limit is worth."
-)
 quiet = click.option("--quiet", is_flag=True, help="Show no progress.")
+faults = click.option(
+    "--faults",
+    metavar="FILE",
+    help="A fault plan: a file, or lossy, storm, fibre, lte, flaky, plc, plc-shared or mesh.",
+)
+live = click.option("--live", is_flag=True, help="Watch the agents, and break them, in a browser.")
 
 
-class Tracing(click.Command):
-    """An option with an optional value would take the scenario in `--trace ieee37`."""
+def declared_options(command: Command) -> Decorator:
+    """Give a command the flag of each option that is declared for it in `Settings`."""
+
+    def add_flags(function: Any) -> Any:
+        for declared in reversed(options_of(command)):
+            function = _flag(declared, command)(function)
+        return function
+
+    return add_flags
+
+
+def _flag(declared: Declared, command: Command) -> Decorator:
+    option, kind = declared.option, declared.value_type
+    details: dict[str, Any] = {
+        "metavar": option.metavar,
+        "help": option.help if isinstance(option.help, str) else option.help[command],
+    }
+    if kind is bool:
+        details["is_flag"] = True
+    elif declared.command_default is not None:
+        details["default"] = declared.command_default
+    if kind in (int, float):
+        details["type"] = kind
+    elif get_origin(kind) is Literal:
+        details["type"] = click.Choice(get_args(kind))
+    elif get_origin(kind) is dict:
+        details["multiple"] = True
+    return click.option(declared.flag, **details)
+
+
+class TracingCommand(click.Command):
+    """A command whose flag `--trace` may be followed by the word `values`.
+
+    Click's own optional values will not do: `--trace ieee37` would swallow the scenario.
+    """
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self.params.append(click.Option(["--trace-values"], is_flag=True, hidden=True))
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         words: list[str] = []
         for word in args:
             if word == "values" and words[-1:] == ["--trace"]:
-                word = f"{words.pop()}=values"
-            words.append("--trace-values" if word == "--trace=values" else word)
+                words[-1] = "--trace-values"
+            elif word == "--trace=values":
+                words.append("--trace-values")
+            else:
+                words.append(word)
         rest = super().parse_args(ctx, words)
         if ctx.params.pop("trace_values", False):
             ctx.params["trace"] = "values"
         return rest
-
-
-def _together(*options: Decorator) -> Decorator:
-    return lambda command: reduce(lambda inner, option: option(inner), reversed(options), command)
-
-
-agents = _together(
-    click.option(
-        "--algorithm",
-        metavar="NAME",
-        help="pcpm, pcpm-split, admm (the fastest), async, or your own as FILE.py:NAME or "
-        "MODULE:NAME.  [default: pcpm under linear flow, and else admm]",
-    ),
-    click.option(
-        "--param",
-        metavar="KEY=VALUE",
-        multiple=True,
-        help="Tune the algorithm: mu and eta are the paper's single steps.",
-    ),
-    click.option(
-        "--runtime",
-        type=click.Choice(["processes", "sim"]),
-        default="processes",
-        help="A process for each bus, or all agents in this one, in virtual time.",
-    ),
-    click.option(
-        "--local-solver",
-        type=click.Choice(["direct", "cvxpy"]),
-        default="direct",
-        help="Projections, or their slow reference.",
-    ),
-    click.option(
-        "--encoding",
-        type=click.Choice(["float64", "float32", "delta8", "lazy8"]),
-        default="float64",
-        help="How an iteration's numbers travel.",
-    ),
-    click.option(
-        "--processes",
-        type=int,
-        metavar="N",
-        help=f"Share the agents among N processes.  [default: one for each bus, or beyond "
-        f"{MOST_SEPARATE_BUSES} buses one for each core]",
-    ),
-    click.option(
-        "--faults",
-        metavar="FILE",
-        help="A fault plan: a file, or lossy, storm, fibre, lte, flaky, plc, plc-shared or mesh.",
-    ),
-    click.option("--seed", type=int, default=0, help="Seeds the faults, and random requests."),
-    click.option("--max-iterations", type=int, default=MAX_ITERATIONS, help="When to give up."),
-    click.option(
-        "--tolerance",
-        type=float,
-        default=TOLERANCE,
-        help="The relative gap in width to prove. Under the quadratic utility, a twentieth of it "
-        "is proved of the utility. 0 runs exactly --max-iterations.",
-    ),
-)
-watching = _together(
-    click.option(
-        "--trace", is_flag=True, help="Record every message; `--trace values` also its arrays."
-    ),
-    click.option("--trace-values", is_flag=True, hidden=True),
-    click.option("--report", is_flag=True, help="Also write report.html."),
-    click.option("--live", is_flag=True, help="Watch the agents, and break them, in a browser."),
-)
 
 
 def conclude(solve: Callable[[], "feederflex.Result"], as_json: bool) -> NoReturn:

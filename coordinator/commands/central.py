@@ -10,7 +10,7 @@ from feederflex.coordinator.commands import _shared as shared
 @shared.scenario
 @shared.set_
 @shared.out
-@shared.values
+@shared.declared_options("central")
 @shared.force
 @shared.as_json
 @click.option(

@@ -5,21 +5,15 @@ from typing import Any
 import click
 
 from feederflex.coordinator.commands import _shared as shared
-from feederflex.coordinator.commands import run
 from feederflex.coordinator.deployment import api
 
-_AS_FOR_RUN = {"algorithm", "param", "local_solver", "encoding", "faults", "seed"}
-_AS_FOR_RUN |= {"max_iterations", "tolerance", "anytime", "time_limit"}
 
-
-@click.command(
-    "deploy",
-    epilog=shared.SCENARIOS,
-    params=[p for p in run.command.params if p.name in _AS_FOR_RUN],
-)
+@click.command("deploy", epilog=shared.SCENARIOS)
 @shared.scenario
 @shared.set_
 @click.option("--out", metavar="DIR", required=True, help="Where the folders go.")
+@shared.declared_options("deploy")
+@shared.faults
 @click.option(
     "--hosts",
     metavar="FILE",

@@ -16,7 +16,7 @@ from feederflex.coordinator.commands import _shared as shared
     metavar="N",
     help="Runs at once.  [default: one per core in sim, and one in all on real processes]",
 )
-@shared.scheduler
+@click.option("--scheduler", metavar="ADDRESS", help="Use the workers of a running Dask cluster.")
 @shared.force
 @shared.quiet
 def command(file: str, out: str, quiet: bool, **options: Any) -> None:
@@ -28,7 +28,7 @@ def command(file: str, out: str, quiet: bool, **options: Any) -> None:
     try:
         done = feederflex.experiment(file, out, progress=not quiet, **options)
     except KeyboardInterrupt as interrupt:
-        again = "the same command" + " without --force" * options["force"]
+        again = "the same command without --force" if options["force"] else "the same command"
         kept = f"{interrupt}; " if interrupt.args else ""
         click.echo(f"interrupted: {kept}{again} carries on", err=True)
         sys.exit(shared.EXIT_CODES["interrupted"])

@@ -2,42 +2,17 @@ from typing import Any
 
 import click
 
-from feederflex.agents.defaults import SLOT_SECONDS
 from feederflex.coordinator import api
 from feederflex.coordinator.commands import _shared as shared
 
 
-@click.command("operate", cls=shared.Tracing, epilog=shared.SCENARIOS)
+@click.command("operate", cls=shared.TracingCommand, epilog=shared.SCENARIOS)
 @shared.scenario
 @shared.set_
 @shared.out
-@click.option(
-    "--requests",
-    metavar="FILE",
-    default="random",
-    help="A table of p_kw or share by slot; or random, upper, lower or middle.",
-)
-@click.option(
-    "--actual", metavar="FILE", help="The true profiles where they differ, or a true scenario."
-)
-@click.option(
-    "--replan-every", type=int, metavar="N", help="Find the band for the rest again every N slots."
-)
-@click.option(
-    "--time-limit",
-    type=float,
-    metavar="SECONDS",
-    help="For each such plan. A late one leaves the old one in force.",
-)
-@click.option(
-    "--slot-seconds",
-    type=float,
-    metavar="SECONDS",
-    default=SLOT_SECONDS,
-    help="How long a slot waits for a bus that is late.",
-)
-@shared.agents
-@shared.watching
+@shared.declared_options("operate")
+@shared.faults
+@shared.live
 @shared.force
 @shared.as_json
 @shared.quiet

@@ -8,13 +8,7 @@ from feederflex.coordinator.commands import _shared as shared
 
 @click.command("resume")
 @shared.folder
-@shared.anytime
-@click.option(
-    "--time-limit",
-    type=float,
-    metavar="SECONDS",
-    help="Go on for so much longer, also after an earlier time limit. Implies --anytime.",
-)
+@shared.declared_options("resume")
 @shared.as_json
 @shared.quiet
 def command(folder: str, as_json: bool, quiet: bool, **options: Any) -> None:

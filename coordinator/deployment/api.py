@@ -6,14 +6,14 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from feederflex.agents.defaults import MAX_ITERATIONS, TOLERANCE
 from feederflex.coordinator.api import unless_interrupted
+from feederflex.coordinator.settings.options import Settings
 from feederflex.scenarios.errors import InputError
 
 if TYPE_CHECKING:
     from feederflex.agents.processes.journal import Outcome
     from feederflex.coordinator.results.result import Result
-    from feederflex.coordinator.settings.options import Params
+    from feederflex.coordinator.settings.checking import Params
     from feederflex.coordinator.settings.plans import PlanSource
     from feederflex.scenarios.format.overrides import Overrides
     from feederflex.scenarios.model import Scenario
@@ -29,12 +29,12 @@ def deploy(
     hosts: str | os.PathLike[str] | None = None,
     algorithm: str | None = None,
     param: Params | None = None,
-    local_solver: str = "direct",
-    encoding: str = "float64",
+    local_solver: str = Settings.local_solver,
+    encoding: str = Settings.encoding,
     faults: PlanSource | None = None,
-    seed: int = 0,
-    max_iterations: int = MAX_ITERATIONS,
-    tolerance: float = TOLERANCE,
+    seed: int = Settings.seed,
+    max_iterations: int = Settings.max_iterations,
+    tolerance: float = Settings.tolerance,
     anytime: bool = False,
     time_limit: float | None = None,
     wait_s: float = WAIT_S,
@@ -44,14 +44,13 @@ def deploy(
 
     Returns the files to give to `agent`, the collector's first.
     """
-    arguments = dict(locals(), runtime="processes", trace=False)
     from feederflex.coordinator.deployment.config import AGENT_FILE, folder_name
     from feederflex.coordinator.deployment.folders import Deployment, deployable_plan
     from feederflex.coordinator.deployment.hosts import on_this_machine, read_hosts
     from feederflex.coordinator.results.out_folders import out_folder
-    from feederflex.coordinator.settings.options import check_settings, settings_among
+    from feederflex.coordinator.settings.checking import check_arguments, check_fits
     from feederflex.coordinator.settings.plans import load_plan, with_default_deadline
-    from feederflex.coordinator.settings.warnings import warned
+    from feederflex.coordinator.settings.warnings import warn_about_inputs
     from feederflex.scenarios.format.reader import load
     from feederflex.scenarios.inputs.mistakes import blaming
     from feederflex.scenarios.inputs.schema import POSITIVE
@@ -61,14 +60,26 @@ def deploy(
     with blaming("--wait-s", ValueError):
         wait_s = POSITIVE.check(wait_s)
     loaded = load(scenario, set)
-    settings = check_settings(settings_among(arguments, loaded))
+    options = {
+        "algorithm": algorithm,
+        "param": param,
+        "local_solver": local_solver,
+        "encoding": encoding,
+        "seed": seed,
+        "max_iterations": max_iterations,
+        "tolerance": tolerance,
+        "anytime": anytime,
+        "time_limit": time_limit,
+    }
+    settings = check_arguments(options, loaded)
     problem = build_problem(loaded)
     plan, buses = deployable_plan(faults, problem), problem.bus_index
-    settings.check_fits(problem, plan)
+    check_fits(settings, problem, plan)
     plan = with_default_deadline(plan, faults, problem, settings.code.method)
-    problem = problem.with_lineage() if plan.on_lost == "bridge" else problem
+    if plan.on_lost == "bridge":
+        problem = problem.with_lineage()
     addresses = on_this_machine(buses) if hosts is None else read_hosts(Path(hosts), buses)
-    warned(loaded, settings, load_plan(faults, problem), faults is not None)
+    warn_about_inputs(loaded, settings, load_plan(faults, problem), faults is not None)
     Deployment(loaded, problem, settings, plan, addresses, wait_s).write(folder, force)
     return [folder / folder_name(name) / AGENT_FILE for name in addresses]
 

@@ -1,6 +1,7 @@
-"""agent.toml, format 1, and the key beside it."""
+"""Reads and writes agent.toml, and the key beside it."""
 
 import dataclasses
+import json
 import logging
 import os
 import re
@@ -13,7 +14,9 @@ from typing import Any
 
 from feederflex.agents.processes.checkpoint_files import file_name
 from feederflex.agents.processes.journal import Journal
-from feederflex.coordinator.settings.options import Settings, check_settings
+from feederflex.coordinator.deployment.upgrades import upgrade_agent_file
+from feederflex.coordinator.settings.checking import check_settings
+from feederflex.coordinator.settings.options import Settings, options_of
 from feederflex.protocol.keys import Keys, public_key_of
 from feederflex.protocol.remote import Address, Peer, is_ip
 from feederflex.scenarios.errors import InputError
@@ -23,13 +26,13 @@ from feederflex.scenarios.inputs.schema import NOT_NEGATIVE, POSITIVE, Schema, c
 from feederflex.scenarios.inputs.text import read_text
 from feederflex.scenarios.inputs.toml import read_toml, write_toml
 
+FORMAT = 2
 AGENT_FILE, KEY_FILE, STATE, JOURNAL = "agent.toml", "secret.key", "state", "journal"
 COLLECTOR, RUN = "collector", "run"
 EVERY_INTERFACE = "0.0.0.0"
 LINGER_S = 30.0
 # What Docker Desktop shows for every file of a Windows folder, whoever may read it there.
 _MODES_FROM_WINDOWS = (0o777, 0o755)
-_SHARED = ("algorithm", "local_solver", "encoding", "max_iterations", "tolerance", "seed")
 _LABEL = r"[A-Za-z0-9_][A-Za-z0-9_-]{0,62}"
 _HOST_NAME = re.compile(rf"(?![\d.]+$)(?=.{{1,253}}$){_LABEL}(\.{_LABEL})*\.?")
 _KEY = re.compile(r"[0-9a-zA-Z.\-:+=^!/*?&<>()\[\]{}@%$#]{40}")
@@ -37,6 +40,8 @@ _KEY = re.compile(r"[0-9a-zA-Z.\-:+=^!/*?&<>()\[\]{}@%$#]{40}")
 
 @dataclass(frozen=True)
 class Config:
+    """What one agent, or the collector, is told of its deployment."""
+
     folder: Path
     bus: str | None  # None for the collector
     token: bytes
@@ -47,10 +52,10 @@ class Config:
     collector: Peer | None
     wait_s: float
     linger_s: float = LINGER_S
-    has_snapshot: bool = True  # release 0.1.0 wrote none
+    has_snapshot: bool = True  # whether snapshot.json ties the folder to what was deployed
 
     def in_containers(self) -> "Config":
-        """Each folder's name is its host's name."""
+        """Return the same for Compose, where each host is named after its folder."""
 
         def renamed(bus: str | None, peer: Peer) -> Peer:
             return Peer(Address(folder_name(bus), peer.address.port), peer.public_key)
@@ -71,32 +76,32 @@ class Config:
 
 
 @dataclass(frozen=True)
-class _Top:
+class _TopTable:
     token: str
     listen: str
     public_key: str
     wait_s: float
     linger_s: float
+    has_snapshot: bool
     settings: dict[str, Any]
     peers: list[Any]
     collector: dict[str, Any] | None = None
     bus: str | None = None
-    has_snapshot: bool = False
 
 
 @dataclass(frozen=True)
-class _Peer:
+class _PeerTable:
     address: str
     public_key: str
     bus: str = ""
 
 
-_TOP = Schema(_Top, {"wait_s": POSITIVE, "linger_s": NOT_NEGATIVE})
-_PEER = Schema(_Peer)
+_TOP = Schema(_TopTable, {"wait_s": POSITIVE, "linger_s": NOT_NEGATIVE})
+_PEER = Schema(_PeerTable)
 
 
 def folder_name(bus: str | None) -> str:
-    """Also a valid name for a host and for a Compose service."""
+    """Return the name of a bus's folder, which also suits a host and a Compose service."""
     if bus is None:
         return COLLECTOR
     is_plain = re.fullmatch("[a-z0-9]{1,40}", bus)
@@ -108,20 +113,11 @@ def is_host(text: str) -> bool:
 
 
 def write_config(config: Config) -> None:
-    def peer(found: Peer) -> list[str]:
-        return toml_pairs({"address": str(found.address), "public_key": found.public_key})
-
-    settings = config.settings
-    top = {"format": 1} | ({} if config.bus is None else {"bus": config.bus})
-    shared = {key: getattr(settings, key) for key in _SHARED}
-    shared |= {key: value for key in ("anytime", "time_limit") if (value := getattr(settings, key))}
-    shared["params"] = [
-        toml_pairs({key: value})[0].replace(" = ", "=", 1) for key, value in settings.params.items()
-    ]
-    if settings.algorithm_sha256:
-        shared["algorithm_sha256"] = settings.algorithm_sha256
-    hashes = {f'"{name}"': sha256 for name, sha256 in (settings.algorithm_modules or {}).items()}
-    own = {
+    """Write a folder's agent.toml, and its secret key, which only the owner may read."""
+    top: dict[str, Any] = {"format": FORMAT}
+    if config.bus is not None:
+        top["bus"] = config.bus
+    top |= {
         "token": config.token.hex(),
         "listen": str(config.listen),
         "public_key": config.keys.public,
@@ -129,22 +125,40 @@ def write_config(config: Config) -> None:
         "linger_s": config.linger_s,
         "has_snapshot": config.has_snapshot,
     }
-    blocks = [
-        toml_pairs(top | own) + ["peers = []"] * (not config.peers),
-        ["[settings]", *toml_pairs(shared)],
-        *([["[settings.algorithm_modules]", *toml_pairs(hashes)]] if hashes else []),
-        *([["[collector]", *peer(config.collector)]] if config.collector else []),
-        *(["[[peers]]", *toml_pairs({"bus": b}), *peer(p)] for b, p in config.peers.items()),
-    ]
+    if not config.peers:
+        top["peers"] = []
+    blocks = [toml_pairs(top), ["[settings]", *toml_pairs(_settings_table(config.settings))]]
+    if modules := config.settings.algorithm_modules:
+        hashes = {f'"{name}"': sha256 for name, sha256 in modules.items()}
+        blocks.append(["[settings.algorithm_modules]", *toml_pairs(hashes)])
+    if config.collector:
+        blocks.append(["[collector]", *toml_pairs(_peer_table(config.collector))])
+    for bus, peer in config.peers.items():
+        blocks.append(["[[peers]]", *toml_pairs({"bus": bus} | _peer_table(peer))])
     write_toml(config.folder / AGENT_FILE, blocks)
     descriptor = os.open(config.folder / KEY_FILE, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
     with os.fdopen(descriptor, "w") as file:
         print(config.keys.secret, file=file)
 
 
+def _settings_table(settings: Settings) -> dict[str, Any]:
+    """Return the options of `deploy` that are set, and the hash of a plug-in."""
+    table = {declared.name: getattr(settings, declared.name) for declared in options_of("deploy")}
+    table["params"] = [
+        f"{key}={json.dumps(value, ensure_ascii=False)}" for key, value in settings.params.items()
+    ]
+    table["algorithm_sha256"] = settings.algorithm_sha256
+    return {key: value for key, value in table.items() if value is not None}
+
+
+def _peer_table(peer: Peer) -> dict[str, str]:
+    return {"address": str(peer.address), "public_key": peer.public_key}
+
+
 def read_config(path: Path, in_container: bool = False) -> Config:
+    """Read and check an agent.toml, which a user may have edited, and its key."""
     table, folder = RawTable(read_toml(path), str(path)), path.parent
-    check_format(table)
+    upgrade_agent_file(table.values, check_format(table, FORMAT))
     if "token" not in table.values:
         raise InputError(f"{path}: is not an {AGENT_FILE}; `feederflex deploy` writes those")
     with Mistakes() as mistakes:

@@ -22,7 +22,6 @@ from feederflex.protocol.remote import Peer
 from feederflex.scenarios.errors import InputError
 from feederflex.scenarios.files import meant_name
 from feederflex.scenarios.format.writer import PROFILES_FILE, SCENARIO_FILE, write_scenario
-from feederflex.scenarios.inputs.schema import Verbatim
 from feederflex.scenarios.inputs.toml import read_toml
 from feederflex.scenarios.model import Scenario
 from feederflex.scenarios.problem import Problem
@@ -83,7 +82,7 @@ class Deployment:
         plug_in: dict[str, bytes] = {}
         if place.endswith(".py"):
             plug_in = _plug_in_files(settings.code)
-            algorithm = Verbatim(f"{Path(place).name}:{attribute}")
+            algorithm = f"{Path(place).name}:{attribute}"
             settings = dataclasses.replace(settings, algorithm=algorithm)
         for bus in (None, *problem.buses):
             name = bus.name if bus else None

@@ -37,6 +37,7 @@ _BATCH_MARGIN_BYTES = 1 << 24
 
 
 def run_bus(config: Config, progress: Progress) -> Outcome:
+    """Check a bus's folder, run its agent, and deliver its journal to the collector."""
     folder, settings = config.folder, config.settings
     bus, goal = read_bus(folder / BUS_FILE)
     if bus.name != config.bus:
@@ -61,7 +62,7 @@ def run_bus(config: Config, progress: Progress) -> Outcome:
     def say(text: str) -> None:
         progress.say(f"bus {bus.name}: {text}")
 
-    # Now, or neighbours would take the pause for silence.
+    # Load these before listening. Later, neighbours would take the pause for silence.
     load_kernels()
     warn_if_uncached()
     if settings.local_solver == "cvxpy":
@@ -87,13 +88,12 @@ def run_bus(config: Config, progress: Progress) -> Outcome:
 
 
 def run_collector(config: Config, progress: Progress) -> "Result":
+    """Gather the agents' journals, and write the run folder."""
     # A bus's agent has no need of these.
     from feederflex.coordinator.deployment.collecting import Collection
     from feederflex.coordinator.results.result import read_run
-    from feederflex.coordinator.results.summary import opening_summary
     from feederflex.coordinator.runtimes.collector import Collector
-    from feederflex.coordinator.settings.warnings import warned
-    from feederflex.coordinator.solve.recording import Recording
+    from feederflex.coordinator.solve.recording import RunInputs, open_run
     from feederflex.coordinator.solve.running import record
     from feederflex.scenarios.format.reader import load_stored
     from feederflex.scenarios.format.writer import SCENARIO_FILE
@@ -112,17 +112,15 @@ def run_collector(config: Config, progress: Progress) -> "Result":
     _allow_files(config, len(config.peers))
     plan = deployable_plan(config.folder / FAULTS, problem)
     check_inputs(config)
-    summary = opening_summary(scenario, settings.recorded | {"runtime": RUNTIME})
-    summary["warnings"] = warned(scenario, settings, plan)
+    inputs = RunInputs(scenario, settings, RUNTIME, plan)
     # A batch may hold a bus's report twice.
     numbers = max(8 * (len(bus.devices) + 1) * bus.slots for bus in problem.buses)
     with (
         Interruption() as interruption,
         _listening(Answering, config, 8 * numbers + _BATCH_MARGIN_BYTES) as transport,
-        RunFolder.new(out, scenario.name, force=True) as folder,
+        RunFolder.new(out, scenario.name, force=True, extras=inputs.extra_files) as folder,
     ):
-        recording = Recording(folder, scenario, summary, progress)
-        recording.save_inputs(plan)
+        recording = open_run(folder, inputs, progress)
         progress.say(f"collector: listening on {config.listen} for {len(problem.buses)} agents")
         collector = Collector(problem, settings.rules(plan), False, folder, recording.tell)
         collector.history.untied = not config.has_snapshot

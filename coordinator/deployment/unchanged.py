@@ -1,8 +1,9 @@
 """Holds each folder to what `deploy` wrote in it, so that all solve the same problem."""
 
-import contextlib
-import json
 from pathlib import Path
+from typing import Any
+
+import msgspec
 
 from feederflex.agents.algorithms.state import restorable
 from feederflex.agents.processes.checkpoint_files import FolderStore
@@ -10,23 +11,42 @@ from feederflex.agents.processes.journal import Started
 from feederflex.agents.rules import Rules
 from feederflex.coordinator.deployment.busfile import BUS_FILE, read_bus
 from feederflex.coordinator.deployment.config import AGENT_FILE, JOURNAL, STATE, Config
+from feederflex.coordinator.deployment.upgrades import upgrade_snapshot
 from feederflex.coordinator.results.folder import FAULTS
 from feederflex.coordinator.settings.snapshot import SCENARIO_FILES, Snapshot
 from feederflex.protocol import plain
 from feederflex.scenarios.errors import InputError
+from feederflex.scenarios.inputs.mistakes import RawTable
+from feederflex.scenarios.inputs.schema import check_format
 from feederflex.scenarios.problem import Bus
 
 SNAPSHOT_FILE = "snapshot.json"
+FORMAT = 2
+
+
+class _SnapshotFile(msgspec.Struct):
+    format: int
+    token: str
+    bus: str | None  # None for the collector
+    files: dict[str, str]
+    settings: dict[str, Any]
 
 
 def save_snapshot(config: Config) -> None:
     snapshot = Snapshot.of(config.folder, _inputs(config), config.settings)
     snapshot.settings["algorithm_source"] = None  # a path on the machine that deployed it
-    stored = {"format": 1, "token": config.token.hex(), "bus": config.bus, **vars(snapshot)}
-    (config.folder / SNAPSHOT_FILE).write_text(json.dumps(stored) + "\n")
+    stored = _SnapshotFile(
+        format=FORMAT,
+        token=config.token.hex(),
+        bus=config.bus,
+        files=snapshot.files,
+        settings=snapshot.settings,
+    )
+    (config.folder / SNAPSHOT_FILE).write_bytes(msgspec.json.encode(stored) + b"\n")
 
 
 def check_inputs(config: Config) -> None:
+    """Refuse a folder whose inputs have changed since `deploy` wrote them."""
     if not config.has_snapshot:
         return
     readers = {BUS_FILE: _bus_and_goal}
@@ -36,6 +56,7 @@ def check_inputs(config: Config) -> None:
 
 
 def check_state(config: Config, bus: Bus, rules: Rules) -> None:
+    """Refuse a journal or a checkpoint that is not this bus's in this deployment."""
     folder = config.folder / STATE
     for entry in config.journal(JOURNAL).entries[:1]:
         if isinstance(first := plain.unpack(entry), Started) and first.bus != bus.name:
@@ -52,17 +73,19 @@ def _inputs(config: Config) -> tuple[str, ...]:
 
 def _snapshot(config: Config) -> Snapshot:
     path = config.folder / SNAPSHOT_FILE
-    with contextlib.suppress(OSError, ValueError, TypeError, KeyError, RecursionError):
-        stored = json.loads(path.read_bytes())
-        if (stored["format"], stored["token"], stored["bus"]) == (
-            1,
-            config.token.hex(),
-            config.bus,
-        ):
-            files = {name: str(stored["files"][name]) for name in _inputs(config)}
-            return Snapshot(files, dict(stored["settings"]))
-    raise InputError(f"{path}: is missing, damaged or another folder's; copy it again")
+    refusal = f"{path}: is missing, damaged or another folder's; copy it again"
+    try:
+        values = msgspec.json.decode(path.read_bytes(), type=dict[str, Any])
+        version = check_format(RawTable(dict(values), str(path)), FORMAT)
+        stored = msgspec.convert(upgrade_snapshot(values, version), _SnapshotFile)
+    except (OSError, msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
+        raise InputError(f"{refusal} ({error})") from None
+    is_own = stored.token == config.token.hex() and stored.bus == config.bus
+    if not is_own or stored.files.keys() != set(_inputs(config)):
+        raise InputError(refusal)
+    return Snapshot(stored.files, stored.settings)
 
 
 def _bus_and_goal(path: Path) -> dict[str, object]:
-    return dict(zip(("bus", "goal"), read_bus(path), strict=True))
+    bus, goal = read_bus(path)
+    return {"bus": bus, "goal": goal}

@@ -46,7 +46,8 @@ class Experiment:
         statuses = Counter(self.results["status"]).most_common()
         runs = len(self.results["status"])
         counts = ", ".join(f"{count:,} {status}" for status, count in statuses)
-        return f"{runs:,} run{'s' * (runs != 1)}: {counts}"
+        noun = "run" if runs == 1 else "runs"
+        return f"{runs:,} {noun}: {counts}"
 
     def __repr__(self) -> str:
         return f"<Experiment of {self}, in {self.folder}>"
@@ -76,12 +77,21 @@ def experiment(
     design = read_design(file)
     if not force:
         design = replace(design, folder_format=format_in(path))
-    return carry_out(check_design(design), path, jobs, scheduler, force, progress)
+    return carry_out(
+        check_design(design), path, jobs=jobs, scheduler=scheduler, force=force, progress=progress
+    )
 
 
 def carry_out(
-    study: Study, path: Path, jobs: int | None, scheduler: str | None, force: bool, progress: bool
+    study: Study,
+    path: Path,
+    *,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    force: bool,
+    progress: bool,
 ) -> Experiment:
+    """Do the runs that the folder lacks, and write the tables and plots."""
     folder = ExperimentFolder(path, study)
     with folder.claimed(force):
         show([*study.warnings, *unhashed_modules(study, folder.run_jobs)])

@@ -1,4 +1,10 @@
-"""Turns each combination of an experiment's values into checked arguments for `run`."""
+"""Turns each combination of an experiment's values into checked arguments for `run`.
+
+For each combination, `check_design` merges the fixed values, the case's and the swept ones. From
+those it takes in turn the keys of the scenario, the keys of the fault plan, and the options. Each
+part is checked as `run` would check it, so a mistake is found before any run starts. The result
+is a `Study`, whose fingerprint tells whether a folder holds the same experiment.
+"""
 
 import contextlib
 import copy
@@ -17,19 +23,19 @@ from typing import Any, Literal
 
 from feederflex.agents.algorithms.base import Algorithm
 from feederflex.agents.algorithms.pcpm.method import Pcpm
-from feederflex.agents.defaults import SLOT_SECONDS
 from feederflex.coordinator import api
 from feederflex.coordinator.experiments import files
 from feederflex.coordinator.experiments.files import CASE, Design, label, split_option
+from feederflex.coordinator.experiments.upgrades import FolderDefaults, defaults_of
 from feederflex.coordinator.operation.inputs import DayInputs
-from feederflex.coordinator.settings.differences import without_defaults
-from feederflex.coordinator.settings.options import (
-    Settings,
+from feederflex.coordinator.settings.checking import (
     algorithm_name,
-    check_settings,
+    check_arguments,
+    check_fits,
     default_algorithm,
-    settings_among,
 )
+from feederflex.coordinator.settings.differences import without_defaults
+from feederflex.coordinator.settings.options import OPTIONS, Settings, options_of
 from feederflex.coordinator.settings.plans import load_plan, plan_table, with_default_deadline
 from feederflex.coordinator.settings.warnings import plan_warnings, scenario_warnings
 from feederflex.protocol.faults import Plan
@@ -46,7 +52,7 @@ from feederflex.scenarios.problem import Problem, build_problem
 
 Values = dict[str, Any]
 
-FINGERPRINT = "2:"  # how each begins, but for those of release 0.1.0
+_FINGERPRINT_VERSION = "2:"
 _SET_TO_PATHS = ("profiles", *(f"{section}.{name}" for name, section in SECTION_OF.items()), *KINDS)
 # How `run` names the source of a fault. Here the experiment's keys are named instead.
 _RUNS_PREFIX = re.compile(r"^(option|faults|--(set|param|algorithm) [^:]*): ", re.MULTILINE)
@@ -54,6 +60,8 @@ _RUNS_PREFIX = re.compile(r"^(option|faults|--(set|param|algorithm) [^:]*): ", r
 
 @dataclass(frozen=True)
 class Combination:
+    """One choice of the swept values. It is run once for each seed."""
+
     swept: Values
     scenario: int  # its place among the distinct scenarios
     options: Values  # plain data: every argument of `run` but the scenario, seed and folder
@@ -64,11 +72,14 @@ class Combination:
     day: str = ""  # a digest of its requests and its true profiles
 
     def arguments(self, seed: int, study: "Study") -> Values:
+        """Return the keyword arguments of its run with one seed."""
         known = inspect.signature(getattr(api, self.function)).parameters
         options = {key: value for key, value in self.options.items() if key in known}
-        # Or a day would plan under AC flow, whatever its scenario says.
+        # State the flow, since `operate` would otherwise choose AC whatever the scenario says.
         options["set"] = {"feeder.power_flow": study.scenarios[self.scenario].feeder.power_flow}
-        return options | {"seed": seed} | ({} if self.has_plan else {"faults": None})
+        if not self.has_plan:
+            options["faults"] = None
+        return options | {"seed": seed}
 
     @property
     def function(self) -> Literal["run", "operate"]:
@@ -76,9 +87,10 @@ class Combination:
 
     @property
     def meaning(self) -> list[object]:
-        """Defaults are left out, so that a release may add options and keys.
+        """All that could change its results, for the fingerprint.
 
-        A plug-in is known by its source, wherever that lies.
+        Defaults are left out, so that a new option changes nothing. A plug-in is known by its
+        hashes, wherever it lies.
         """
         defaults, settings = files.run_defaults(), self.settings
         assert settings
@@ -95,22 +107,24 @@ class Combination:
 
 @dataclass(frozen=True)
 class Study:
+    """An experiment whose every combination is checked."""
+
     design: Design
     scenarios: list[Scenario]
     combinations: list[Combination]
-    fingerprint: str  # of all that could change a row of the results, but the scenarios
+    fingerprint: str | None  # of all that could change a row of the results, but the scenarios
     numbers: dict[str, list[int]] | None = None  # of its folders, if they are not in order
 
     @property
     def warnings(self) -> list[str]:
-        """Each once, with its scenario's name where there are several."""
-        found = [
-            f"{scenario.name}: " * (len(self.scenarios) > 1) + warning
-            for scenario in self.scenarios
-            for warning in scenario_warnings(scenario)
-        ]
+        """Each warning once, with its scenario's name where there are several."""
+        found: list[str] = []
+        for scenario in self.scenarios:
+            prefix = f"{scenario.name}: " if len(self.scenarios) > 1 else ""
+            found += [prefix + warning for warning in scenario_warnings(scenario)]
         for each in self.combinations:
-            found += plan_warnings(each.settings, each.plan, each.has_plan) if each.settings else ()
+            if each.settings:
+                found += plan_warnings(each.settings, each.plan, each.has_plan)
         return list(dict.fromkeys(found))
 
     @property
@@ -123,7 +137,9 @@ class Study:
 
 
 def check_design(design: Design) -> Study:
-    folder, scenarios, combinations = design.path.parent, _Scenarios(design), []
+    """Check every combination of an experiment."""
+    folder, defaults = design.path.parent, defaults_of(design.folder_format)
+    scenarios, combinations = _Scenarios(design, defaults), []
     for chosen in itertools.product(*design.swept.values()):
         swept = dict(zip(design.swept, chosen, strict=True))
         case = design.cases.get(swept.get(CASE, ""), {})
@@ -131,41 +147,51 @@ def check_design(design: Design) -> Study:
         values = {key: v for key, v in design.fixed.items() if split_option(key) not in overruled}
         values |= case | {key: value for key, value in swept.items() if key != CASE}
         where = f" (case {swept[CASE]!r})" if case else ""
-        is_day = any(split_option(key)[0] in files.OF_OPERATE for key in values)
+        is_day = any(split_option(key)[0] in files.OF_OPERATE_ALONE for key in values)
         with _blaming(design, _take(values, "scenario", "set"), where) as own:
-            scenario, problem = scenarios.find(own, is_day)
-        with _blaming(design, _take(values, "faults"), scenarios.named(scenario) + where) as own:
-            plan_source = _plan(own, folder)
+            place, problem = scenarios.find(own, is_day)
+        scenario = scenarios.distinct[place]
+        with _blaming(design, _take(values, "faults"), scenarios.named(place) + where) as own:
+            plan_source = defaults.plan | _plan(own, folder)
             plan = load_plan(plan_source, problem)
             has_plan = plan != Plan() or own.get("faults", "none") != "none"
         with _blaming(design, values, where):
-            if design.folder_format == 1:
-                values.setdefault("algorithm", "pcpm")
-                plan_source.setdefault("deadline_ms", Plan.deadline_ms)
-            options, settings = _options(values, folder, scenarios.distinct[scenario], is_day)
+            options, settings = _options(defaults.options | values, folder, scenario, is_day)
             plan = with_default_deadline(plan, plan_source, problem, settings.code.method)
-            settings.check_fits(problem, plan)
-            day = _day_digest(scenarios.distinct[scenario], settings) if settings.requests else ""
-        rounds = rounds_per_iteration(settings.code.method, problem)
+            check_fits(settings, problem, plan)
+            day = _day_digest(scenario, settings) if settings.requests else ""
         options["faults"] = dataclasses.asdict(plan)
         combinations.append(
-            Combination(swept, scenario, options, rounds, settings, plan, has_plan, day)
+            Combination(
+                swept=swept,
+                scenario=place,
+                options=options,
+                rounds_per_iteration=rounds_per_iteration(settings.code.method, problem),
+                settings=settings,
+                plan=plan,
+                has_plan=has_plan,
+                day=day,
+            )
         )
     meaning = [design.seeds, *(combination.meaning for combination in combinations)]
-    fingerprint = FINGERPRINT + _digest(json.dumps(meaning, default=str, sort_keys=True).encode())
+    fingerprint = _FINGERPRINT_VERSION + _digest(
+        json.dumps(meaning, default=str, sort_keys=True).encode()
+    )
     return Study(design, scenarios.distinct, combinations, fingerprint)
 
 
 class _Scenarios:
     """Loads each scenario once, and tells by their content which are the same."""
 
-    def __init__(self, design: Design) -> None:
+    def __init__(self, design: Design, defaults: FolderDefaults) -> None:
         self.distinct: list[Scenario] = []
         self.places: dict[str, int] = {}
-        self._folder, self._format = design.path.parent, design.folder_format
+        self._folder = design.path.parent
+        self._defaults = defaults
         self._found: dict[str, tuple[int, Problem]] = {}
 
     def find(self, values: Values, is_day: bool) -> tuple[int, Problem]:
+        """Return the scenario's place among the distinct ones, and its problem."""
         # A repr may leave out most of an array.
         known = {k: id(v) if _is_code_or_data(v) else v for k, v in values.items()}
         if (key := repr((known, is_day))) not in self._found:
@@ -185,24 +211,27 @@ class _Scenarios:
             if isinstance(overrides.get(key), str):
                 overrides[key] = str(path_from(self._folder, overrides[key]))
         name = values.get("scenario", files.run_defaults()["scenario"])
-        return load_as_of(
-            self._format,
-            name if isinstance(name, Mapping | Scenario) else _file_or_name(name, self._folder),
-            under_ac_flow(overrides) if is_day and self._format > 1 else overrides,
-        )
+        if not isinstance(name, Mapping | Scenario):
+            name = _file_or_name(name, self._folder)
+        version = self._defaults.scenario_format
+        if is_day and self._defaults.days_use_ac_flow:
+            return load_as_of(version, name, under_ac_flow(overrides))
+        return load_as_of(version, name, overrides)
 
 
 def _is_code_or_data(value: object) -> bool:
-    """Such as only Python can give."""
+    """Return whether a value is a class or a whole scenario, which only Python can give."""
     return files.is_scenario(value) or isinstance(value, type)
 
 
 def _take(values: Values, *options: str) -> Values:
+    """Remove the keys that belong to these options, and return them."""
     return {key: values.pop(key) for key in list(values) if split_option(key)[0] in options}
 
 
 @contextlib.contextmanager
 def _blaming(design: Design, values: Values, where: str = "") -> Iterator[Values]:
+    """Raise any mistake in the block again, with the experiment's own keys and values named."""
     try:
         yield values
     except ValueError as error:
@@ -213,7 +242,7 @@ def _blaming(design: Design, values: Values, where: str = "") -> Iterator[Values
 
 
 def _file_or_name(written: object, folder: Path) -> str:
-    """A path from the experiment's folder, unless it can only be a built-in name."""
+    """Return a path from the experiment's folder, unless it can only be a built-in name."""
     name = as_name(written)
     path = path_from(folder, name)
     # A file that lies only in the working folder must not be picked up.
@@ -222,7 +251,7 @@ def _file_or_name(written: object, folder: Path) -> str:
 
 
 def _parts(values: Values, option: str) -> Values:
-    """`set` or `param` as one table: what is given whole, then its single keys."""
+    """Return `set` or `param` as one table: what is given whole, then its single keys."""
     whole, parts = values.get(option, {}), {}
     if isinstance(whole, Mapping):
         parts = {split_option(key)[1]: value for key, value in files.flattened(whole, f"{option}.")}
@@ -240,6 +269,7 @@ def _parts(values: Values, option: str) -> Values:
 
 
 def _plan(values: Values, folder: Path) -> Values:
+    """Return the fault plan's table: what is given whole, with its single keys changed."""
     source = values.get("faults", {})
     if isinstance(source, list) and all(isinstance(item, Mapping) for item in source):
         source = {"faults": source}
@@ -273,6 +303,7 @@ def _numbered_fault(plan: Values, number: int) -> Values:
 def _options(
     values: Values, folder: Path, scenario: Scenario, is_day: bool
 ) -> tuple[Values, Settings]:
+    """Return a run's options as plain arguments, and checked."""
     options = files.run_defaults() | {split_option(key)[0]: value for key, value in values.items()}
     if options["algorithm"] is None:
         options["algorithm"] = default_algorithm(scenario)
@@ -282,41 +313,48 @@ def _options(
         options["algorithm"] = f"{path_from(folder, file).absolute()}:{name}"
     elif file == "__main__":
         raise InputError("algorithm: the workers cannot import it; use FILE.py:NAME")
-    for key in ("time_limit", "actual", "replan_every"):
-        if options[key] == "none":  # TOML has no null, and a sweep may want none too
-            options[key] = None
+    for declared in OPTIONS.values():
+        # TOML has no null, and a sweep may want to leave an option unset.
+        is_optional = declared.option.default is None and declared.command_default is None
+        if is_optional and options.get(declared.keyword) == "none":
+            options[declared.keyword] = None
     if is_day:
         _make_a_day(options, folder)
     options["param"] = _parts(values, "param")
-    settings = check_settings(settings_among(options, scenario))
-    for key, default in files.run_defaults().items():
-        is_flag = isinstance(default, bool) and not (key == "trace" and settings.trace_values)
-        if is_flag and not isinstance(options[key], bool):
-            raise InputError(f"{key}: must be true or false, not {shown(options[key])}")
-    return {k: v for k, v in options.items() if k not in ("scenario", "set", "seed")}, settings
+    for key in ("scenario", "set", "faults"):
+        del options[key]
+    settings = check_arguments(options, scenario)
+    del options["seed"]
+    return options, settings
 
 
 def _make_a_day(options: Values, folder: Path) -> None:
+    """Turn the options of `run` into those of `operate`."""
+    defaults = files.run_defaults()
     options["curve"] = False
-    for key in ("anytime", "record", "values"):
-        if options[key]:
+    for key in files.OF_RUN_ALONE:
+        if options[key] and options[key] != defaults[key]:
             raise InputError(f"{key}: `operate` has no such option")
-    for key, default in (("requests", "random"), ("slot_seconds", SLOT_SECONDS)):
-        options[key] = default if options[key] is None else options[key]
+    for declared in options_of("operate"):
+        if declared.keyword in files.OF_OPERATE_ALONE and options[declared.keyword] is None:
+            options[declared.keyword] = declared.command_default
     for key in ("requests", "actual"):
         if options[key] is not None and Path(name := as_name(options[key])).suffix:
             options[key] = str(path_from(folder, name).absolute())
 
 
 def _day_digest(scenario: Scenario, settings: Settings) -> str:
-    """Its files count by what they say, wherever they lie."""
+    """Return a digest of a day's requests and true profiles, wherever their files lie."""
     with tempfile.TemporaryDirectory() as folder:
         DayInputs.read(scenario, settings).save(Path(folder))
         return _digest(b"".join(path.read_bytes() for path in sorted(Path(folder).iterdir())))
 
 
 def rounds_per_iteration(algorithm: type[Algorithm], problem: Problem) -> int | None:
-    """In each exchange, a sweep goes up the whole tree and down again, and PCPM one line."""
+    """Return how many messages in a row an iteration takes, if that is known.
+
+    In each exchange, a sweep goes up the whole tree and down again, and PCPM along one line.
+    """
     depth = max(problem.depths.values())
     if algorithm.sweeps:
         return 2 * depth * algorithm.exchanges

@@ -130,9 +130,9 @@ def spread(curves: list[tuple[Array, Array]]) -> tuple[Array, Array]:
 
 
 def _progress(run: Path) -> Table:
-    """Without a curve, the agents' own checks, unless a fault may have misled them."""
+    """Read a run's curve, or else its agents' checks, unless a fault may have misled them."""
     summary = read_summary(run)
-    if "curve.csv" in summary.get("extra_files", ()):
+    if "curve.csv" in summary["extra_files"]:
         return read_columns(run / "curve.csv")
     is_misled = "gap" in summary or (summary["status"] == "safe" and summary["proved_gap"] is None)
     return {} if is_misled else read_columns(run / "convergence.csv")

@@ -1,6 +1,5 @@
 """Reads an experiment file, format 1, into flat keys. `combinations` checks their values."""
 
-import inspect
 import json
 import math
 import os
@@ -12,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from feederflex.coordinator import api
+from feederflex.coordinator.settings.options import options_of
 from feederflex.scenarios.inputs.mistakes import Mistakes, RawTable, shown, suggestion
 from feederflex.scenarios.inputs.schema import Range, as_name, as_path, check_format
 from feederflex.scenarios.inputs.text import read_text
@@ -25,13 +24,17 @@ _TOP_KEYS = ("format", "seeds", "run", "sweep", "cases")
 CASE = "case"  # as a swept key, whose values are the labels
 _WITH_PARTS = ("set", "param", "faults")
 _NOT_FOR_A_FILE = ("out", "force", "progress", "quiet", "json", "scheduler", "live")
-OF_OPERATE = ("requests", "actual", "replan_every", "slot_seconds")
+_OF_RUN = {declared.keyword for declared in options_of("run")}
+_OF_OPERATE = {declared.keyword for declared in options_of("operate")}
+# Any option that only `operate` takes makes a run a day.
+OF_OPERATE_ALONE = sorted(_OF_OPERATE - _OF_RUN)
+OF_RUN_ALONE = sorted(_OF_RUN - _OF_OPERATE - set(_NOT_FOR_A_FILE))
 FOLDER_FORMAT = 2
 
 
 @dataclass(frozen=True)
 class Design:
-    """Keys are dotted, and spelled as the file spells them."""
+    """What an experiment's file asks for. Keys are dotted, and spelled as the file spells them."""
 
     path: Path
     fixed: dict[str, Any]
@@ -39,48 +42,53 @@ class Design:
     seeds: list[int]
     cases: dict[str, dict[str, Any]] = field(default_factory=dict)  # by label
     text: str = ""
-    # Of the folder that it runs in. One of format 1 goes on with the defaults that it began with.
-    folder_format: int = FOLDER_FORMAT
+    folder_format: int = FOLDER_FORMAT  # of the folder that it runs in, which sets its defaults
 
 
 def run_defaults() -> dict[str, Any]:
-    parameters = inspect.signature(api.run).parameters
-    own = {name: p.default for name, p in parameters.items() if name not in _NOT_FOR_A_FILE}
-    return own | {"curve": True} | dict.fromkeys(OF_OPERATE)  # any of which makes a run a day
+    """Return each key that a run of an experiment may have, with its default."""
+    defaults: dict[str, Any] = {"scenario": "ieee37", "set": None, "faults": None}
+    for declared in options_of("run"):
+        if declared.keyword not in _NOT_FOR_A_FILE:
+            defaults[declared.keyword] = declared.command_default
+    defaults["curve"] = True  # for the plots of convergence
+    return defaults | dict.fromkeys(OF_OPERATE_ALONE)
+
+
+def outline(design: Design) -> dict[str, Any]:
+    """Return the swept values and the seeds, as the manifest keeps them."""
+    swept = {key: list(map(cell, values)) for key, values in design.swept.items()}
+    return {"swept": swept, "seeds": design.seeds}
 
 
 def split_option(key: str) -> tuple[str, str]:
-    """The option of `run` that a key belongs to, and the rest of the key."""
+    """Return the option of `run` that a key belongs to, and the rest of the key."""
     option, _, rest = key.partition(".")
     return option.strip().replace("-", "_"), rest.strip()
 
 
 def label(value: object) -> str:
-    """A swept value as tables and plots show it."""
+    """Return a swept value as tables and plots show it."""
     if isinstance(value, str):
         return value
     if isinstance(value, type | Scenario | os.PathLike):
         return _named(value)
     if isinstance(value, Mapping) and is_scenario(value):
         return str(value.get("name", "scenario"))
-    return (
-        "none"
-        if isinstance(value, Mapping) and not value
-        else json.dumps(value, ensure_ascii=False, default=_named)
-    )
+    if isinstance(value, Mapping) and not value:
+        return "none"
+    return json.dumps(value, ensure_ascii=False, default=_named)
 
 
 def is_scenario(value: object) -> bool:
-    """Not the table of a `set`, which has no profiles of its own and extends nothing."""
-    is_whole = isinstance(value, Mapping) and {"profiles", "feeder", "slot_minutes"} <= value.keys()
-    return (
-        is_whole
-        or isinstance(value, Scenario)
-        or (isinstance(value, Mapping) and "extends" in value)
-    )
+    """Return whether a value is a whole scenario, as the table of a `set` is not."""
+    if not isinstance(value, Mapping):
+        return isinstance(value, Scenario)
+    return "extends" in value or {"profiles", "feeder", "slot_minutes"} <= value.keys()
 
 
 def cell(value: Any) -> str | float:
+    """Return a swept value for a table: a number as it is, and anything else as its label."""
     return value if isinstance(value, int | float) and not isinstance(value, bool) else label(value)
 
 
@@ -89,7 +97,7 @@ def _named(value: Any) -> str:
 
 
 def _plain(value: Any) -> Any:
-    """NumPy's numbers and arrays, ranges and tuples, as a file would give them."""
+    """Return NumPy's numbers and arrays, ranges and tuples, as a file would give them."""
     if isinstance(value, np.generic | np.ndarray):
         return value.tolist()
     return list(map(_plain, value)) if isinstance(value, list | tuple | range) else value
@@ -156,7 +164,7 @@ def _cases(top: RawTable, sweep: RawTable, mistakes: Mistakes) -> dict[str, dict
 
 
 def flattened(values: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """So that `set.feeder.v_max_pu` means the same with quotes and without."""
+    """Yield nested tables as dotted keys, so that a key means the same with quotes and without."""
     for key, value in values.items():
         key = str(key)
         needs_quotes = prefix and re.search(r"[\s=]", key) and not re.search("[\"']", key)
@@ -206,7 +214,7 @@ def _list_problem(values: object) -> str | None:
 
 
 def _take_seeds(top: RawTable, run: RawTable, sweep: RawTable, mistakes: Mistakes) -> list[int]:
-    """From `seeds`, or from the option `seed`, which then leaves its table."""
+    """Return the seeds: from `seeds`, or from the option `seed`, which then leaves its table."""
     if "seed" in run.values:
         table, key, given = run, "seed", [run.values.pop("seed")]
     elif "seed" in sweep.values:

@@ -6,16 +6,8 @@ from pathlib import Path
 
 from feederflex.agents.algorithms.registry import BUILT_IN
 from feederflex.coordinator.experiments.combinations import Combination, Study, rounds_per_iteration
-from feederflex.coordinator.experiments.folder import (
-    MANIFEST,
-    RUNS,
-    SCENARIOS,
-    format_in,
-    numbered,
-    numbers_in,
-    read_manifest,
-)
-from feederflex.coordinator.experiments.growth import stored_design
+from feederflex.coordinator.experiments.folder import numbered
+from feederflex.coordinator.experiments.manifest import MANIFEST, RUNS, SCENARIOS, read_manifest
 from feederflex.coordinator.results.folder import FAULTS, SUMMARY, read_summary
 from feederflex.coordinator.settings.differences import difference
 from feederflex.coordinator.settings.plans import load_plan
@@ -27,42 +19,50 @@ from feederflex.scenarios.problem import build_problem
 
 
 def stored_study(folder: Path, run_code: bool) -> tuple[Study, list[str]]:
-    """And what the folder lacks, in words."""
+    """Return the study that a folder holds, and what the folder lacks, in words."""
     manifest = read_manifest(folder / MANIFEST)
-    if (design := stored_design(manifest)) is None:
+    if (design := manifest.design) is None:
         raise InputError(f"{folder / MANIFEST}: is damaged: it does not say what was swept")
-    numbers = numbers_in(manifest)
-    scenarios = [
-        load_stored(p / SCENARIO_FILE) for p in numbered(folder / SCENARIOS, numbers[SCENARIOS])
-    ]
-    runs, combinations, missing = iter(numbered(folder / RUNS, numbers[RUNS])), [], []
+    copies = numbered(folder / SCENARIOS, manifest.folders[SCENARIOS])
+    scenarios = [load_stored(copy / SCENARIO_FILE) for copy in copies]
+    runs = iter(numbered(folder / RUNS, manifest.folders[RUNS]))
+    combinations, missing = [], []
     for chosen in itertools.product(*design.swept.values()):
-        own = list(itertools.islice(runs, len(design.seeds)))
-        if (run := next((run for run in own if (run / SUMMARY).exists()), None)) is None:
-            raise InputError(
-                f"{own[0]}: never began, so its options are unknown; finish the experiment first"
-            )
+        run = _first_begun(list(itertools.islice(runs, len(design.seeds))))
         scenario = load_stored(run / SCENARIO_FILE)
-        place = next(
-            (n for n, known in enumerate(scenarios) if not difference(known, scenario)), None
-        )
-        if place is None:
+        places = [n for n, known in enumerate(scenarios) if not difference(known, scenario)]
+        if not places:
             raise InputError(f"{run}: its scenario is none of those in {folder / SCENARIOS}")
         recipe, plan = recipe_of(run, run_code), load_plan(run / FAULTS, None)
-        missing += [*recipe.missing, *[f"{run}: {recipe.obstacle}"] * bool(recipe.obstacle)]
-        options, method = recipe.options, BUILT_IN.get(recipe.options["algorithm"])
-        has_plan, options["faults"] = bool(options["faults"]), dataclasses.asdict(plan)
-        if read_summary(run).get("requests") == "random":  # which are each seed's own
+        missing += recipe.missing
+        if recipe.obstacle:
+            missing.append(f"{run}: {recipe.obstacle}")
+        options = recipe.options | {"faults": dataclasses.asdict(plan)}
+        if read_summary(run)["requests"] == "random":  # which are each seed's own
             options["requests"] = "random"
+        method = BUILT_IN.get(options["algorithm"])
         rounds = rounds_per_iteration(method, build_problem(scenario)) if method else None
-        swept, day = (
-            dict(zip(design.swept, chosen, strict=True)),
-            "stored" * (recipe.function == "operate"),
+        combinations.append(
+            Combination(
+                swept=dict(zip(design.swept, chosen, strict=True)),
+                scenario=places[0],
+                options=options,
+                rounds_per_iteration=rounds,
+                settings=None,
+                plan=plan,
+                has_plan=bool(recipe.options["faults"]),
+                day="stored" if recipe.function == "operate" else "",
+            )
         )
-        combinations.append(Combination(swept, place, options, rounds, None, plan, has_plan, day))
-    design = dataclasses.replace(
-        design, text=manifest.get("text", ""), folder_format=format_in(folder)
-    )
-    return Study(design, scenarios, combinations, manifest["fingerprint"], numbers), list(
-        dict.fromkeys(missing)
+    study = Study(design, scenarios, combinations, manifest.fingerprint, manifest.folders)
+    return study, list(dict.fromkeys(missing))
+
+
+def _first_begun(runs: list[Path]) -> Path:
+    """Return one of a combination's runs that has a summary. They differ only in their seeds."""
+    for run in runs:
+        if (run / SUMMARY).exists():
+            return run
+    raise InputError(
+        f"{runs[0]}: never began, so its options are unknown; finish the experiment first"
     )

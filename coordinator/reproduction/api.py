@@ -19,7 +19,7 @@ from feederflex.coordinator.results.folder import files_of_run
 from feederflex.coordinator.results.out_folders import locked, make_folder, out_folder
 from feederflex.coordinator.results.progress import Progress
 from feederflex.coordinator.results.result import Result
-from feederflex.coordinator.settings.options import check_settings, settings_among
+from feederflex.coordinator.settings.checking import check_arguments
 from feederflex.scenarios.errors import InputError
 from feederflex.scenarios.format.reader import load
 from feederflex.scenarios.inputs.tables import write_table
@@ -52,7 +52,7 @@ class Reproduction:
             lines.append(f"{'':9}Fig. {claim.figures}: {claim.measured}. {claim.note}".rstrip())
         lines += ["", f"{_score(self.claims)}."]
         return "\n".join(
-            textwrap.fill(line, 100, subsequent_indent=" " * 9 * (line != _PROFILES))
+            textwrap.fill(line, 100, subsequent_indent="" if line == _PROFILES else " " * 9)
             for line in lines
         )
 
@@ -71,7 +71,7 @@ def reproduce(
     """
     options: dict[str, Any] = {"algorithm": algorithm, "runtime": runtime}
     # A mistyped option must not cost an earlier reproduction.
-    check_settings(settings_among((run.__kwdefaults__ or {}) | options, load("ieee37")))
+    check_arguments(options, load("ieee37"))
     folder = out_folder(out)
     make_folder(folder)
     with locked(folder, "another reproduction is writing to this folder"):

@@ -1,4 +1,15 @@
-"""The run folder, format 1: who may write to it, and where each thing goes."""
+"""The run folder: who may write to it, and where each thing goes.
+
+A run never damages an earlier result, and touches no file that a run did not write. So it works in
+three steps, under a lock on the folder:
+
+1. It begins *aside*, in a hidden subfolder, and writes its inputs there.
+2. Once they are whole, it moves *home*, to the folder itself, by one commit of `staging.py`.
+   If home holds a finished result, it stays aside until it has a verdict of its own.
+3. It writes its tables, and last its summary, so that no status speaks for a missing file.
+
+`files_of_run` lists what a run wrote. Only those files are ever replaced or removed.
+"""
 
 import contextlib
 import itertools
@@ -20,11 +31,12 @@ from feederflex.coordinator.results.events import Event, Finished, Incident, Sta
 from feederflex.coordinator.results.out_folders import locked, make_folder, out_folder
 from feederflex.coordinator.results.summary import FORMAT
 from feederflex.coordinator.results.tables import EXTRA_TABLES, TABLES, Table, write_columns
+from feederflex.coordinator.results.upgrades import upgrade_summary
 from feederflex.coordinator.results.watchdog import note_run
 from feederflex.scenarios.errors import InputError
 from feederflex.scenarios.files import meant_name, replacing
 from feederflex.scenarios.format.writer import PROFILES_FILE, SCENARIO_FILE
-from feederflex.scenarios.inputs.mistakes import RawTable as Values
+from feederflex.scenarios.inputs.mistakes import RawTable
 from feederflex.scenarios.inputs.schema import check_format
 from feederflex.scenarios.inputs.text import read_text
 from feederflex.scenarios.staging import ASIDE, COMMITTED, commit, discard, emptied, settle
@@ -45,11 +57,7 @@ _OF_A_BUS = re.compile(r"(?:([0-9]{1,40})|\w{0,40}-[0-9a-f]{10})\.(?:log|checkpo
 
 
 class RunFolder:
-    """While open, no other run can write to it.
-
-    A run begins aside, and moves to its `home` once its inputs are whole. If that would replace a
-    finished result, it moves only when it has a verdict of its own. `path` is where it is now.
-    """
+    """A locked run folder. `home` is where the run belongs, and `path` where it is now."""
 
     def __init__(self, home: Path) -> None:
         self.home = self.path = home
@@ -62,7 +70,7 @@ class RunFolder:
     def new(
         cls, out: str | os.PathLike[str] | None, name: str, force: bool, extras: Sequence[str] = ()
     ) -> Self:
-        """With `force`, an earlier run's files will go. Nothing else is removed or replaced."""
+        """Open a folder for a new run. With `force`, it will replace an earlier run's files."""
         folder = cls(_fresh_folder(name) if out is None else out_folder(out))
         home = folder.home
         make_folder(home)
@@ -76,8 +84,8 @@ class RunFolder:
             if taken and not earlier:
                 problem = f"is not a run folder, and a run would replace its {taken[0]}"
                 raise InputError(f"{home}: {problem}; choose another")
-            for extra in (name for name in extras if name not in _extras_of(earlier)):
-                if os.path.lexists(home / extra):
+            for extra in extras:
+                if extra not in _extras_of(earlier) and os.path.lexists(home / extra):
                     raise InputError(
                         f"{home}: no run wrote its {extra}; move it, or choose another"
                     )
@@ -86,7 +94,7 @@ class RunFolder:
 
     @classmethod
     def existing(cls, path: str | os.PathLike[str]) -> Self:
-        """The run that was to replace this folder's result, if there is one. Otherwise its own."""
+        """Open a stored run: the one that waits aside, if there is one, or else the one at home."""
         home = Path(path).parent if Path(path).name == ASIDE else Path(path)
         folder, aside = cls(home), home / ASIDE
         if not _summary_if_any(aside):
@@ -135,7 +143,9 @@ class RunFolder:
 
     def begin(self, afresh: bool) -> None:
         """Get ready for agents. Unless `afresh`, they carry on from their checkpoints."""
-        self._remove(*_OUTPUTS, *(_PROGRESS if afresh else ()))
+        self._remove(*_OUTPUTS)
+        if afresh:
+            self._remove(*_PROGRESS)
         for name in (_LOGS, _CHECKPOINTS):
             (self.path / name).mkdir(exist_ok=True)
         (self.checkpoints / MEDIA).unlink(missing_ok=True)
@@ -144,9 +154,8 @@ class RunFolder:
     def reopen(self) -> None:
         """Go on in a copy, so that the finished result stays until there is a new one."""
         self.path = emptied(self.home / ASIDE)
-        for path in files_of_run(
-            self.home, (*_INPUTS, *_PROGRESS, *_kept_extras(self.home))
-        ):  # folders come first
+        names = (*_INPUTS, *_PROGRESS, *_extra_inputs(self.home))
+        for path in files_of_run(self.home, names):  # folders come before their files
             copy = self.path / path.relative_to(self.home)
             if path.is_dir():
                 copy.mkdir()
@@ -154,14 +163,14 @@ class RunFolder:
                 shutil.copyfile(path, copy)
 
     def seal_inputs(self) -> None:
-        """From here on there is a run, which `resume` can take up."""
+        """Mark the inputs as whole. From here on there is a run, which `resume` can take up."""
         self._write_summary()
         if not _holds_a_verdict(self.home):
             self.move_home()
         self._has_inputs = True
 
     def close_up(self) -> None:
-        """Once the last summary is written."""
+        """Drop checkpoints that are of no more use and move home, once the run has a verdict."""
         if not is_unfinished(self._summary):
             if self.checkpoints.is_dir() and not can_go_on(self._summary):
                 self._remove(_CHECKPOINTS)
@@ -169,6 +178,7 @@ class RunFolder:
             self.move_home()
 
     def move_home(self) -> None:
+        """Move a run that is aside to its home, in place of any earlier run's files."""
         if self.path != self.home:
             self._close_streams()
             earlier = _summary_if_any(self.home)
@@ -187,6 +197,7 @@ class RunFolder:
             file.write(text)
 
     def keep_journal(self, event: Event) -> None:
+        """Append an event to the file that keeps its kind."""
         match event:
             case Incident(seconds, iteration, kind, details):
                 entry = {"seconds": seconds, "iteration": iteration, "event": kind, **details}
@@ -209,7 +220,7 @@ class RunFolder:
             write_columns(partial, table)
 
     def keep_summary(self, event: Event) -> None:
-        """First, and again last and whole, so that no status speaks for files not yet there."""
+        """Write the summary when the run starts, and again when all other files are written."""
         if isinstance(event, Started | Finished):
             self._summary = dict(event.summary)
             if self._has_inputs:
@@ -245,7 +256,7 @@ class RunFolder:
 
     @contextlib.contextmanager
     def _locking(self) -> Iterator[None]:
-        """The lock outlasts the block, unless that fails."""
+        """Take the folder's lock. It is kept after the block, unless the block fails."""
         with contextlib.ExitStack() as stack:
             stack.enter_context(locked(self.home, "another run is writing to this folder"))
             yield
@@ -253,7 +264,7 @@ class RunFolder:
 
 
 def files_of_run(folder: Path, names: Sequence[str] | None = None) -> list[Path]:
-    """Those of `names` that are there, with what the run itself put in its subfolders."""
+    """Return those of `names` that exist, with what the run itself put in its subfolders."""
     names = names or (*_NAMES, *_extras_of(_summary_if_any(folder)))
     found = [folder / name for name in names if os.path.lexists(folder / name)]
     found += [path for path in folder.glob(".*.partial") if meant_name(path) in names]
@@ -269,17 +280,22 @@ def files_of_run(folder: Path, names: Sequence[str] | None = None) -> list[Path]
 
 
 def _extras_of(summary: Mapping[str, Any] | None) -> list[str]:
-    """An edited summary must not lead out of the folder."""
+    """Return a summary's `extra_files`, less any name that could lead out of the folder."""
     names = (summary or {}).get("extra_files")
     return [n for n in names if _EXTRA.fullmatch(str(n))] if isinstance(names, list) else []
 
 
-def _kept_extras(folder: Path) -> list[str]:
-    return [name for name in _extras_of(_summary_if_any(folder)) if name[:-4] not in EXTRA_TABLES]
+def _extra_inputs(folder: Path) -> list[str]:
+    """Return the extra files that are not tables of results, such as a day's requests."""
+    extras = _extras_of(_summary_if_any(folder))
+    return [name for name in extras if Path(name).stem not in EXTRA_TABLES]
 
 
 def _numbered_buses(folder: Path) -> set[str]:
-    """Or a user's logs/2024.log would pass for a bus's. The files may be edited, or damaged."""
+    """Return the buses whose names are numbers, so that a user's logs/2024.log is told from theirs.
+
+    The files are searched and not parsed, since they may be edited or damaged.
+    """
     numbers = set()
     for name, pattern in ((SCENARIO_FILE, rb'"([0-9]+)"'), ("agents.csv", rb"\n([0-9]+),")):
         with contextlib.suppress(OSError):
@@ -300,6 +316,7 @@ def _holds_a_verdict(folder: Path) -> bool:
 
 
 def read_summary(folder: Path) -> dict[str, Any]:
+    """Read a run folder's summary, in today's format."""
     settle(folder)
     path = folder / SUMMARY
     if not os.path.isfile(path):  # noqa: PTH113
@@ -313,8 +330,8 @@ def read_summary(folder: Path) -> dict[str, Any]:
         raise InputError(f"{path}: is damaged: {error}") from None
     if not isinstance(summary, dict) or not {"format", "status", "runtime"} <= summary.keys():
         raise InputError(f"{path}: is not the summary of a run")
-    check_format(Values(dict(summary), str(path)), FORMAT)
-    return summary
+    version = check_format(RawTable(dict(summary), str(path)), FORMAT)
+    return upgrade_summary(summary, version)
 
 
 def is_unfinished(summary: Mapping[str, Any]) -> bool:
@@ -332,12 +349,13 @@ def _as_json(summary: Mapping[str, Any]) -> str:
 
 
 def _drop_unfinished_line(path: Path) -> None:
-    """A killed launcher can leave one."""
+    """Cut off a last line that a killed launcher left half written."""
     if path.exists() and not (data := path.read_bytes()).endswith(b"\n"):
         os.truncate(path, data.rfind(b"\n") + 1)
 
 
 def _fresh_folder(name: str) -> Path:
+    """Make a folder in runs/ that is named by the time and the scenario."""
     stem = f"{time.strftime('%Y%m%d-%H%M%S')}-{re.sub(r'[^A-Za-z0-9_-]+', '-', name)[:60]}"
     make_folder(Path("runs"))
     for number in itertools.count(1):

@@ -62,7 +62,7 @@ class Result:
 
     @property
     def deliverable(self) -> bool:
-        """If it is `converged`, `degraded` or `safe`, or was interrupted with a safe band."""
+        """Whether it is `converged`, `degraded` or `safe`, or was interrupted with a safe band."""
         return is_deliverable(self.summary)
 
     @property
@@ -86,7 +86,7 @@ class Result:
 
     @property
     def mean_loss_kw(self) -> float | None:
-        losses: float | None = self.summary.get("mean_loss_kw")
+        losses: float | None = self.summary["mean_loss_kw"]
         return losses
 
     @property
@@ -126,7 +126,7 @@ def read_run(folder: str | os.PathLike[str]) -> Result:
     summary = read_summary(path)
     check_summary(summary, path / SUMMARY)
     scenario = load_stored(path / SCENARIO_FILE)
-    tables = read_tables(path, scenario, summary.get("extra_files", ()))
+    tables = read_tables(path, scenario, summary["extra_files"])
     return Result(path, scenario, summary, **tables, events=read_events(path))
 
 

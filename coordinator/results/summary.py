@@ -1,20 +1,21 @@
 """summary.json: every key and its type. docs/reference/run-folder.md gives their meanings."""
 
+import json
 import platform
 import sys
 import time
 from collections.abc import Mapping
 from pathlib import Path
-from types import UnionType
-from typing import Any, Required, TypedDict, cast, get_args, get_origin, get_type_hints
+from typing import Any, Required, TypedDict, cast, get_type_hints
 
 import feederflex
+from feederflex.coordinator.settings.options import OPTIONS
 from feederflex.scenarios.errors import InputError
 from feederflex.scenarios.inputs.mistakes import shown
 from feederflex.scenarios.model import Scenario
 from feederflex.scenarios.networks.registry import NETWORKS
 
-FORMAT = 1
+FORMAT = 2
 ACCURACIES = {"1%": 0.01, "0.1%": 0.001}
 _LIBRARIES = ("numpy", "msgpack", "zmq", "cvxpy", "clarabel")
 
@@ -36,7 +37,10 @@ class DayFigures(TypedDict, total=False):
 
 
 class Summary(TheoryFigures, DayFigures, total=False):
-    """A new key must not be `Required`, since stored folders lack it."""
+    """The keys of a summary. One of agents also has a key for each field of `Settings`.
+
+    A new `Required` key needs a new FORMAT, and a step in `upgrades.py`.
+    """
 
     format: Required[int]
     status: Required[str]
@@ -57,45 +61,29 @@ class Summary(TheoryFigures, DayFigures, total=False):
     model: Required[str]
     started: Required[str]
     versions: Required[dict[str, str]]
-    device_width_kw: float | None
-    mean_loss_kw: float | None
-    warnings: list[str]
+    device_width_kw: Required[float | None]
+    mean_loss_kw: Required[float | None]
+    warnings: Required[list[str]]
+    extra_files: Required[list[str]]
     # Of a linear run: what the exact AC power flow makes of its band.
     ac: dict[str, float | None]
     ac_breaches: list[str]
-    # The other options, which a central solve lacks.
-    local_solver: str
-    encoding: str
-    max_iterations: int
-    tolerance: float
-    seed: int
-    trace: bool
-    processes: int | None
-    scheduler: str | None
-    report: bool
-    anytime: bool
-    time_limit: float | None
-    params: dict[str, float | str | bool]
-    param_defaults: dict[str, float | str | bool]
-    curve: bool
-    trace_values: bool
-    algorithm_source: str | None
-    algorithm_sha256: str | None
-    algorithm_modules: dict[str, str] | None
+    # Of the agents' algorithm, so that `verify` and `rerun` need not load a user's code.
     exchanges: int
     asynchronous: bool
+    param_defaults: dict[str, float | str | bool] | None  # None if they are not known
+    # An option is named here only so that typed code may read it back.
+    tolerance: float
+    anytime: bool
+    trace: bool
+    report: bool
     record: list[str]
-    requests: str | None
-    actual: str | None
-    replan_every: int | None
-    slot_seconds: float | None
-    extra_files: list[str]
+    values: bool
     # Of some endings only.
     reported_iteration: int | None
     central_width_kw: float
     gap: float
     closed_slots: list[int]
-    values: bool
     values_note: str | None
     revenue: float | None
     revenue_bound: float | None
@@ -114,6 +102,7 @@ class Summary(TheoryFigures, DayFigures, total=False):
 
 
 def opening_summary(scenario: Scenario, options: Mapping[str, Any]) -> Summary:
+    """Return the summary of a run that has just begun."""
     return {
         "format": FORMAT,
         "status": "running",
@@ -131,6 +120,8 @@ def opening_summary(scenario: Scenario, options: Mapping[str, Any]) -> Summary:
         "solve_s": 0.0,
         "virtual_s": None,
         "lost": [],
+        "warnings": [],
+        "extra_files": [],
         **cast(Summary, options),
         "model": NETWORKS[scenario.feeder.power_flow].description,
         "started": time.strftime("%Y-%m-%dT%H:%M:%S%z"),
@@ -138,10 +129,16 @@ def opening_summary(scenario: Scenario, options: Mapping[str, Any]) -> Summary:
     }
 
 
+def key_types() -> dict[str, Any]:
+    """Return the type of every key that a summary may have."""
+    of_options = {name: declared.annotation for name, declared in OPTIONS.items()}
+    return of_options | get_type_hints(Summary)
+
+
 def check_summary(values: Mapping[str, Any], path: Path) -> Summary:
-    """Types only: a wrong figure is for `verify` to find. Unknown keys are a later release's."""
-    for key, kind in get_type_hints(Summary).items():
-        if key in values and not _fits(values[key], kind):
+    """Check the keys' types. A wrong figure is for `verify` to find, and unknown keys may stay."""
+    for key, kind in key_types().items():
+        if key in values and not _has_type(values[key], kind):
             raise InputError(f"{path}: {key}: is damaged: it cannot be {shown(values[key])}")
         if key not in values and key in Summary.__required_keys__:
             raise InputError(f"{path}: is damaged: it has no {key}")
@@ -158,23 +155,23 @@ def is_deliverable(summary: Mapping[str, Any]) -> bool:
 def input_warnings(summary: Mapping[str, Any]) -> list[str]:
     """Return the warnings about a run's inputs, without those about its band."""
     of_band = summary.get("ac_breaches", [])
-    return [warning for warning in summary.get("warnings", []) if warning not in of_band]
+    return [warning for warning in summary["warnings"] if warning not in of_band]
 
 
 def device_width_of(summary: Mapping[str, Any]) -> float | None:
-    """What bounds and gaps refer to. A folder without the key is lossless."""
-    width: float | None = summary.get("device_width_kw", summary.get("geomean_width_kw"))
+    """Return the width of the devices' own band, to which bounds and gaps refer."""
+    width: float | None = summary["device_width_kw"]
     return width
 
 
 def merit_of(summary: Mapping[str, Any]) -> float | None:
-    """As `limits.merit`."""
+    """Return what the run maximised: the revenue under reserve, and otherwise the width."""
     merit: float | None = summary.get("revenue", device_width_of(summary))
     return merit
 
 
 def versions() -> dict[str, str]:
-    """Of the libraries that this process has used. Importing the others would cost a second."""
+    """Return the versions of the libraries in use. Importing the others would cost a second."""
     loaded = {name: sys.modules[name].__version__ for name in _LIBRARIES if name in sys.modules}
     return {
         "feederflex": feederflex.__version__,
@@ -184,12 +181,11 @@ def versions() -> dict[str, str]:
     }
 
 
-def _fits(value: Any, kind: Any) -> bool:
-    if isinstance(kind, UnionType):
-        return any(_fits(value, one) for one in get_args(kind))
-    if container := get_origin(kind):
-        items = value.values() if isinstance(value, dict) else value
-        return type(value) is container and all(_fits(item, get_args(kind)[-1]) for item in items)
-    if kind in (int, float):
-        return type(value) in (int, kind) and abs(value) <= sys.float_info.max
-    return type(value) is kind
+def _has_type(value: Any, kind: Any) -> bool:
+    import msgspec  # here, since a new run reads no summary
+
+    try:
+        msgspec.json.decode(json.dumps(value), type=kind)  # which refuses NaN too
+    except msgspec.DecodeError:
+        return False
+    return not isinstance(value, int) or abs(value) <= sys.float_info.max

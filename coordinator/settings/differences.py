@@ -14,13 +14,15 @@ _MOST_NAMED = 3
 
 
 def difference(old: Any, new: Any) -> str:
-    """The first few, or nothing if there are none."""
+    """Describe the first few differences. Empty if there are none."""
     found = list(islice(_differences(old, new, ""), _MOST_NAMED + 1))
-    return "; ".join(found[:_MOST_NAMED]) + "; and more" * (len(found) > _MOST_NAMED)
+    if len(found) > _MOST_NAMED:
+        found[_MOST_NAMED] = "and more"
+    return "; ".join(found)
 
 
 def without_defaults(value: Any) -> Any:
-    """As plain data, which stays the same when a dataclass gains an optional field."""
+    """Return a dataclass as plain data, which stays the same when it gains an optional field."""
     if isinstance(value, tuple):
         return [without_defaults(item) for item in value]
     if not dataclasses.is_dataclass(value):
@@ -46,11 +48,11 @@ def _differences(old: Any, new: Any, where: str) -> Iterator[str]:
             at = int(apart.argmax())
             yield f"{where}[{at}] was {old.flat[at]}, and is now {new.flat[at]}"
     elif not _is_same(old, new):
-        yield f"{where} was {_told(old)}, and is now {_told(new)}"
+        yield f"{where} was {_in_words(old)}, and is now {_in_words(new)}"
 
 
 def _parts(value: Any) -> Mapping[Any, Any] | None:
-    """Items are known by their ids, as in --set, or else by their places."""
+    """Return a container's parts by name. Items go by their ids, as in --set, or by place."""
     if dataclasses.is_dataclass(value):
         return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
     if isinstance(value, tuple | list):
@@ -65,5 +67,7 @@ def _is_same(old: Any, new: Any) -> bool:
     return not isinstance(old, np.ndarray) and not isinstance(new, np.ndarray) and old == new
 
 
-def _told(value: Any) -> str:
-    return "not set" if value is None else "set" if _parts(value) is not None else repr(value)
+def _in_words(value: Any) -> str:
+    if value is None:
+        return "not set"
+    return repr(value) if _parts(value) is None else "set"

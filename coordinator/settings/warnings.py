@@ -11,16 +11,13 @@ from feederflex.scenarios.model import Scenario
 EMPTY_PLAN = "faults: the plan has no [[faults]], so none is injected"
 
 
-def warned(
-    scenario: Scenario,
-    settings: Settings | None = None,
-    plan: Plan | None = None,
-    is_given: bool = False,
+def warn_about_inputs(
+    scenario: Scenario, settings: Settings, plan: Plan | None, is_plan_given: bool
 ) -> list[str]:
-    """Show them all, and return them for the summary."""
+    """Show the warnings about a scenario and any fault plan, and return them for the summary."""
     warnings = scenario_warnings(scenario)
-    if settings and plan:
-        warnings += plan_warnings(settings, plan, is_given)
+    if plan is not None:
+        warnings += plan_warnings(settings, plan, is_plan_given)
     show(warnings)
     return warnings
 
@@ -34,8 +31,8 @@ def plan_warnings(settings: Settings, plan: Plan, is_given: bool) -> Iterator[st
     calm = Plan(delivery=plan.delivery, deadline_ms=plan.deadline_ms)
     if is_given and plan == calm:
         yield EMPTY_PLAN
-    is_timeless = not (plan.faults or settings.code.method.asynchronous)
-    if settings.time_limit and settings.runtime == "sim" and is_timeless:
+    takes_no_time = not (plan.faults or settings.code.method.asynchronous)
+    if settings.time_limit and settings.runtime == "sim" and takes_no_time:
         yield (
             "--time-limit: under sim it counts virtual seconds, which only delays and faults take, "
             "so it is never reached; add --faults, such as lte, or use --max-iterations"
@@ -56,6 +53,7 @@ def show(warnings: Iterable[str]) -> None:
 
 
 def _loses(fault: Fault, plan: Plan) -> bool:
+    """Return whether a fault can make a message miss its deadline."""
     match fault:
         case Chance(kind="drop" | "corrupt", probability=chance) | Burst(enter=chance):
             return chance > 0

@@ -7,7 +7,8 @@ import re
 import pytest
 
 import feederflex
-from feederflex.coordinator.settings.options import SETTING_NAMES, check_settings
+from feederflex.coordinator.settings.checking import check_settings
+from feederflex.coordinator.settings.options import options_among
 from tests.agents.algorithms.test_optimum import assert_optimal
 from tests.support import ROOT
 from tests.support.runs import FORK, assert_same_answer, chance, crash, exactly, simulate
@@ -38,7 +39,7 @@ def test_a_path_with_decomposed_accents_is_found(tmp_path):
     options = {"algorithm": f"{file}:PriceSignals", **exactly(3)}
     result = feederflex.run(FORK, out=tmp_path / "out", runtime="sim", **options)
     assert result.iterations == 3
-    assert check_settings({key: result.summary[key] for key in SETTING_NAMES}).algorithm_sha256
+    assert check_settings(options_among(result.summary)).algorithm_sha256
 
 
 def test_the_manual_shows_the_example_as_it_is():

@@ -116,7 +116,7 @@ def test_an_edit_of_any_figure_in_the_summary_is_caught(runs, folder):
         *((key, summary[key] + 1) for key in ("messages", "bytes", "iterations")),
         *[("iterations", 1), ("reported_iteration", 1), ("voltage_breach_pu", 1e-5)],
         *[("status", "degraded"), ("status", "failed"), ("lost", ["barn"]), ("scenario", "x")],
-        *[("held_back_by", "voltage"), ("tolerance", -1), ("gap", 0.5), ("format", 2)],
+        *[("held_back_by", "voltage"), ("tolerance", -1), ("gap", 0.5), ("format", 3)],
     ]
     for key, value in edits:
         (folder / "summary.json").write_text(json.dumps(summary | {key: value}))

@@ -156,7 +156,7 @@ def test_a_faulty_hosts_file_is_refused(old, new, message, tmp_path):
 @pytest.mark.parametrize(
     ("file", "old", "new", "message"),
     [
-        ("agent.toml", "format = 1", "format = 2", "newer than this feederflex"),
+        ("agent.toml", "format = 2", "format = 3", "newer than this feederflex"),
         ("agent.toml", "token = ", "nekot = ", "is not an agent.toml"),
         ("agent.toml", "wait_s", "wait", "did you mean 'wait_s'"),
         ("agent.toml", 'listen = "127.0.0.1:', 'listen = "127.0.0.1 ', "must be HOST:PORT"),

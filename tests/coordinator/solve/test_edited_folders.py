@@ -10,8 +10,9 @@ import feederflex
 from feederflex.agents.processes.checkpoint_files import FolderStore, save_file
 from feederflex.coordinator.results.folder import RunFolder
 from feederflex.coordinator.runtimes.collector import Collector
+from feederflex.coordinator.settings.checking import check_settings
 from feederflex.coordinator.settings.differences import without_defaults
-from feederflex.coordinator.settings.options import SETTING_NAMES, check_settings
+from feederflex.coordinator.settings.options import Settings, options_among
 from feederflex.coordinator.settings.snapshot import changed_settings
 from tests.golden.test_stored_files import GOLDEN, OPTIMUM_KW, UPGRADE_STEP, contents, settle
 
@@ -84,10 +85,13 @@ def test_saving_again_is_no_edit(stopped):
 
 def test_a_later_option_or_key_is_no_edit(stopped):
     summary = json.loads((stopped / "summary.json").read_text())
-    settings = check_settings({key: summary[key] for key in SETTING_NAMES})
+    settings = check_settings(options_among(summary))
     del summary["processes"]
-    assert not changed_settings(summary, replace(settings, processes=None))
-    assert changed_settings(summary, settings) == "processes was not set, and is now 2"
+    assert not changed_settings(Settings.unchecked(summary), replace(settings, processes=None))
+    assert (
+        changed_settings(Settings.unchecked(summary), settings)
+        == "processes was not set, and is now 2"
+    )
 
     @dataclass
     class Then:

@@ -208,7 +208,7 @@ def test_an_unusable_out_is_bad_input(tmp_path, out, cause):
     [
         ("summary.json", lambda text: text[:50]),
         ("summary.json", lambda text: "[]"),
-        ("summary.json", lambda text: text.replace('"format": 1', '"format": 99')),
+        ("summary.json", lambda text: text.replace('"format": 2', '"format": 99')),
         ("summary.json", lambda text: text.replace('"geomean_width_kw"', '"width"')),
         ("devices.csv", lambda text: text[:-9]),
         ("devices.csv", lambda text: ""),

@@ -10,8 +10,7 @@ from feederflex.agents.hosting.notices import Advanced, Checked, Traced
 from feederflex.coordinator.report.text import describe
 from feederflex.coordinator.results.events import Finished, Incident, Started
 from feederflex.coordinator.results.progress import Progress
-from feederflex.coordinator.results.summary import Summary
-from feederflex.coordinator.settings.options import SETTING_NAMES
+from feederflex.coordinator.results.summary import key_types
 from tests.support import ROOT
 from tests.support.hamlet import HAMLET, edit_summary
 
@@ -41,17 +40,17 @@ def test_an_observer_hears_all_that_the_folder_records(tmp_path, monkeypatch):
 
 
 def test_every_key_is_declared_and_described(tmp_path):
-    declared = Summary.__annotations__.keys()
+    declared = key_types().keys()
     run, central = simulated(tmp_path / "run"), feederflex.central(HAMLET, out=tmp_path / "central")
     assert type(run.summary) is dict
-    assert {*run.summary, *central.summary, *SETTING_NAMES} <= declared
+    assert {*run.summary, *central.summary} <= declared
     (manual,) = (ROOT / "docs").rglob("run-folder.md")
     assert [key for key in declared if f"`{key}`" not in manual.read_text()] == []
 
 
 def test_a_value_of_the_wrong_type_or_a_missing_key_is_named(tmp_path):
     summary, path = simulated(tmp_path).summary, tmp_path / "summary.json"
-    for key in Summary.__annotations__.keys() - {"format"}:
+    for key in key_types().keys() - {"format"}:
         for wrong in ([[]], float("nan"), 10**400):
             path.write_text(json.dumps(summary | {key: wrong}))
             with pytest.raises(feederflex.InputError, match=f"{key}: is damaged"):
@@ -64,7 +63,9 @@ def test_a_value_of_the_wrong_type_or_a_missing_key_is_named(tmp_path):
 def test_verify_counts_messages_by_the_exchanges_of_any_algorithm(tmp_path):
     summary = simulated(tmp_path).summary
     assert summary.pop("exchanges") == 1
-    (tmp_path / "summary.json").write_text(json.dumps(summary))  # as in an old folder
+    (tmp_path / "summary.json").write_text(
+        json.dumps(summary | {"format": 1})
+    )  # as in an old folder
     assert feederflex.verify(tmp_path, central=False).passed
     edit_summary(tmp_path, exchanges=2, algorithm="mine.py:Mine")
     (fault,) = feederflex.verify(tmp_path, central=False).faults
