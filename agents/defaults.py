@@ -12,6 +12,8 @@ did before, since a stored run that lacks the key is read with it.
 This module imports no library, because `--help` reads it.
 """
 
+# ruff: noqa: RUF009  (`option` returns a dataclass field)
+
 from collections.abc import Mapping
 from dataclasses import MISSING, dataclass, field
 from typing import Any, Literal, NamedTuple

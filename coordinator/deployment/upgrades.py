@@ -35,6 +35,7 @@ def upgrade_bus(values: Values, version: int) -> Values:
 def _bus_from_format_1(values: Values) -> Values:
     """Format 1 knew only linear flow, and its only stores were batteries without losses."""
     for device in values["devices"]:
+        device["bus"] = values["bus"]
         device["store"] = None
         if device["kind"] == "battery":
             rooms = [[device[key]] * values["slots"] for key in ("discharge_room", "charge_room")]

@@ -10,9 +10,10 @@ import numpy as np
 from feederflex.coordinator.experiments.changes import edited_code
 from feederflex.coordinator.experiments.combinations import Study
 from feederflex.coordinator.experiments.files import cell
-from feederflex.coordinator.experiments.folder import RUNS, ExperimentFolder, finished_summary
+from feederflex.coordinator.experiments.folder import ExperimentFolder, finished_summary
 from feederflex.coordinator.experiments.gathering import gathering_bytes
 from feederflex.coordinator.experiments.jobs import Job
+from feederflex.coordinator.experiments.manifest import RUNS
 from feederflex.coordinator.results.summary import ACCURACIES, device_width_of, merit_of
 from feederflex.coordinator.results.tables import Table, read_columns
 from feederflex.coordinator.results.timing import USES

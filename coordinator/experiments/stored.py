@@ -40,7 +40,7 @@ def stored_study(folder: Path, run_code: bool) -> tuple[Study, list[str]]:
         options = recipe.options | {"faults": dataclasses.asdict(plan)}
         if read_summary(run)["requests"] == "random":  # which are each seed's own
             options["requests"] = "random"
-        method = BUILT_IN.get(options["algorithm"])
+        method = BUILT_IN.get(recipe.options["algorithm"])
         rounds = rounds_per_iteration(method, build_problem(scenario)) if method else None
         combinations.append(
             Combination(

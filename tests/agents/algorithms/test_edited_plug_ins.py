@@ -95,8 +95,8 @@ def test_a_host_does_not_take_an_earlier_plug_in_of_the_same_name(tmp_path):
 
 
 def test_a_module_that_nobody_edited_is_not_run_twice():
-    assert find_code("tests.golden.test_public_api:Witness").method is (
-        importlib.import_module("tests.golden.test_public_api").Witness
+    assert find_code("tests.golden.test_documented_names:Witness").method is (
+        importlib.import_module("tests.golden.test_documented_names").Witness
     )
 
 

@@ -111,10 +111,11 @@ def test_two_experiments_cannot_share_a_folder(study):
 
 def test_a_later_release_with_a_new_option_carries_on(study, monkeypatch):
     path = study(TEXT)
-    begin(path)
-    defaults = files.run_defaults()
+    fewer = {key: value for key, value in files.run_defaults().items() if key != "encoding"}
+    with monkeypatch.context() as earlier:
+        earlier.setattr(files, "run_defaults", lambda: fewer)
+        begin(path)
     monkeypatch.setattr(feederflex, "__version__", "99.0")
-    monkeypatch.setattr(files, "run_defaults", lambda: {"novelty": "off"} | defaults)
     assert begin(path).is_dir()
     with pytest.raises(InputError, match="holds another experiment"):
         begin(study(TEXT + "tolerance = 0.01\n"))

@@ -37,7 +37,7 @@ def test_each_function_shows_and_keeps_them(odd, tmp_path, caplog):
         feederflex.run(file, out=tmp_path / "run", **SIM),
         feederflex.central(file, out=tmp_path / "central"),
     ]
-    stopped = results[0].summary | {"status": "interrupted"}
+    stopped = results[0].summary | {"status": "interrupted", "format": 1}
     del stopped["warnings"]  # as in the first release
     (tmp_path / "run/summary.json").write_text(json.dumps(stopped))
     assert warning in feederflex.verify(tmp_path / "run", central=False).warnings
