@@ -6,12 +6,13 @@ returns a `float`, an `int` or nothing. It must not allocate or raise, or it wou
 
 from typing import NewType
 
-# The caller passes a C-contiguous float64 array, which is checked, and the kernel gets its address,
-# for `carray`. That the array is as large as the kernel takes it to be is for the caller to ensure.
+# The caller passes a C-contiguous float64 array. The kernel gets its address, and views that with
+# `carray`. The array's type is checked, but its size is not: the caller must get that right.
 Input = NewType("Input", int)
 Output = NewType("Output", int)  # which may be read too
 
-# Every compiled module of `agents`, even one of helpers alone, since each is in the cache's key.
+# The kernels of each module under `agents`. List a module even if it has only helpers, so that an
+# edit to it changes the cache's key.
 EXPORTS: dict[str, tuple[str, ...]] = {
     "projection.kernels": ("project_inverter", "project_store", "project_load"),
     "algorithms.admm.kernels": ("cross_line", "add_product", "carry_up", "carry_down"),

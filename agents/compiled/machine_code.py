@@ -1,7 +1,11 @@
-"""Compile the kernels once, keep the machine code, and call it without numba.
+"""Gives the kernels as functions, from a cache of their machine code.
 
 Importing numba and loading its own cache takes 0.7 s, half of a central solve. Loading the same
 code with llvmlite alone takes a tenth of that.
+
+The cache has one file for each version of the kernels and of the tools that compile them. The file
+holds a SHA-256 digest, and then the object code. If it is missing or damaged, `compiler.py` makes
+it again. If another user could have written it, it is not run.
 """
 
 import contextlib
@@ -27,15 +31,15 @@ _DIGEST_BYTES = hashlib.sha256().digest_size
 
 
 def kernel(name: str) -> Callable[..., Any]:
-    """One of `exports`. The first call loads them all."""
+    """Return a kernel that `exports.py` lists. The first call loads them all."""
     return load_kernels()[name]
 
 
 @cache
 def load_kernels() -> dict[str, Callable[..., Any]]:
-    from feederflex.agents.compiled import (
-        loader,  # LLVM is slow to import, and a launcher needs none
-    )
+    """Load every kernel, compiling them first if they are not in the cache."""
+    # LLVM is slow to import, and a launcher never needs it.
+    from feederflex.agents.compiled import loader
 
     code = None
     with contextlib.suppress(OSError):  # without a cache every run compiles: slower, but right
@@ -46,16 +50,20 @@ def load_kernels() -> dict[str, Callable[..., Any]]:
 
 
 def is_compiled() -> bool:
+    """Tell whether the cache has a file for these kernels."""
     return os.path.exists(_cache_file())  # noqa: PTH110
 
 
 def warn_if_uncached() -> None:
-    """Once the kernels have been loaded, by this process or by another of this machine."""
+    """Warn, with the cause, if every run will have to compile.
+
+    Call this once the kernels have been loaded, by this process or by another on this machine.
+    """
     try:
         stored = _read()
         if stored is None:
-            with tempfile.TemporaryFile(buffering=0, dir=_made_folder()) as probe:
-                probe.write(b"is there room?")
+            with tempfile.TemporaryFile(buffering=0, dir=_made_folder()) as trial:
+                trial.write(b"is there room?")
     except OSError as error:
         remedy = "Mend or remove it, or set XDG_CACHE_HOME to a folder that only you can write"
         _warn(f"its cache, {_folder()}, cannot be used: {error.strerror}. {remedy}")
@@ -74,6 +82,7 @@ def _warn(cause: str) -> None:
 
 
 def _compile() -> bytes | None:
+    """Compile the kernels, and cache the code if that is possible."""
     from feederflex.agents.compiled import compiler
 
     code = compiler.object_code()
@@ -85,12 +94,12 @@ def _compile() -> bytes | None:
 
 @cache
 def _key() -> str:
-    """Of all that builds or loads the code. numba's version is read, since importing it is slow."""
+    """Hash all that builds or loads the code, to name the cache's file."""
     here = Path(__file__).parent
     numba: Any = importlib.util.find_spec("numba")
     files = sorted(here.glob("*.py"))
     files += [here.parent / f"{module.replace('.', '/')}.py" for module in EXPORTS]
-    files.append(Path(numba.origin).with_name("_version.py"))
+    files.append(Path(numba.origin).with_name("_version.py"))  # read, since importing is slow
     versions = sys.version, np.__version__, llvmlite.__version__, sys.platform, platform.machine()
     build = [file.read_bytes() for file in files], versions
     return hashlib.sha256(ascii(build).encode()).hexdigest()[:16]
@@ -112,14 +121,15 @@ def _made_folder() -> Path:
 
 
 def _check_trusted(found: os.stat_result) -> None:
-    """Whoever can write the cache can run code as its reader. Windows has no such modes."""
+    """Refuse a file or folder that another user can write, since its code will be run."""
     is_shared = found.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+    # Windows has no such modes.
     if sys.platform != "win32" and (is_shared or found.st_uid not in (0, os.geteuid())):
         raise PermissionError(0, "another user can write to it")
 
 
 def _read() -> bytes | None:
-    """None if the file is missing or damaged."""
+    """Return the cached code, or None if its file is missing or damaged."""
     with contextlib.suppress(FileNotFoundError):
         _check_trusted(_folder().stat())
         with _cache_file().open("rb") as file:

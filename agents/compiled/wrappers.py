@@ -1,23 +1,38 @@
 """LLVM code that makes a kernel a built-in function of Python, through its stable C API.
 
 A call through ctypes costs more than most kernels do, and could not check an array.
+
+A wrapper checks the number of its arguments, and converts each: an array to its address, and a
+number to a C number. It then calls the kernel, and converts the result. On any error it returns a
+null pointer, which makes Python raise.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 from feederflex.agents.compiled.exports import Input, Output
 
 # PyBUF_C_CONTIGUOUS | PyBUF_FORMAT, and then with PyBUF_WRITABLE.
 _BUFFER_FLAGS = {Input: 0x3C, Output: 0x3D}
-# The LLVM type, and Python's functions to read and to make one.
+
+
+class _Conversion(NamedTuple):
+    """How a type of number passes between Python and a kernel."""
+
+    llvm_type: str
+    from_python: str  # a function of Python's C API
+    to_python: str
+
+
 _NUMBERS = {
-    float: ("double", "PyFloat_AsDouble", "PyFloat_FromDouble"),
-    int: ("i64", "PyLong_AsLongLong", "PyLong_FromLongLong"),
-    bool: ("i64", "PyLong_AsLongLong", "PyBool_FromLong"),
+    float: _Conversion("double", "PyFloat_AsDouble", "PyFloat_FromDouble"),
+    int: _Conversion("i64", "PyLong_AsLongLong", "PyLong_FromLongLong"),
+    bool: _Conversion("i64", "PyLong_AsLongLong", "PyBool_FromLong"),
 }
 
-# The caller holds each array and the interpreter's lock, so its buffer can be released at once.
+# What all wrappers share. `.address` returns the address of an array whose format is "d" (ASCII
+# 100), for float64. It releases the buffer at once, which is safe because the caller holds the
+# array and the interpreter's lock.
 PRELUDE = r"""
 %Py_buffer = type {ptr, ptr, i64, i64, i32, i32, ptr, ptr, ptr, ptr, ptr}
 @.nothing = private constant [1 x i8] zeroinitializer
@@ -57,20 +72,21 @@ fail:
 
 
 def signature(function: Callable[..., Any]) -> tuple[list[Any], Any]:
-    """The types of its arguments, and of its result."""
+    """Return the annotated types of a kernel's arguments, and of its result."""
     *arguments, result = function.__annotations__.values()
     return arguments, result
 
 
 def wrapper(function: Callable[..., Any], symbol: str) -> str:
-    """A METH_FASTCALL function of the same name, which calls the C function `symbol`."""
+    """Write a METH_FASTCALL function of the kernel's name, which calls the C function `symbol`."""
     arguments, result = signature(function)
     types, steps = [], []
     for n, kind in enumerate(arguments):
         if kind in _BUFFER_FLAGS:
             native, read = "ptr", f".address(ptr %object{n}, i32 {_BUFFER_FLAGS[kind]})"
         else:
-            native, read = _NUMBERS[kind][0], f"{_NUMBERS[kind][1]}(ptr %object{n})"
+            number = _NUMBERS[kind]
+            native, read = number.llvm_type, f"{number.from_python}(ptr %object{n})"
         types.append(native)
         steps.append(f"""
   %at{n} = getelementptr ptr, ptr %objects, i64 {n}
@@ -82,18 +98,19 @@ def wrapper(function: Callable[..., Any], symbol: str) -> str:
 read{n + 1}:""")
     values = ", ".join(f"{native} %value{n}" for n, native in enumerate(types))
     if result is None:
-        returned, keep, make = "void", "", "(ptr, ...) @Py_BuildValue(ptr @.nothing)"
+        returned, assignment = "void", ""
+        to_python = "(ptr, ...) @Py_BuildValue(ptr @.nothing)"  # which gives None
     else:
-        returned, _, maker = _NUMBERS[result]
-        keep, make = "%result = ", f"@{maker}({returned} %result)"
+        returned, assignment = _NUMBERS[result].llvm_type, "%result = "
+        to_python = f"@{_NUMBERS[result].to_python}({returned} %result)"
     return f"""
 declare {returned} @"{symbol}"({", ".join(types)})
 define ptr @{function.__name__}(ptr %self, ptr %objects, i64 %count) {{
   %is_whole = icmp eq i64 %count, {len(arguments)}
   br i1 %is_whole, label %read0, label %refuse
 read0:{"".join(steps)}
-  {keep}call {returned} @"{symbol}"({values})
-  %answer = call ptr {make}
+  {assignment}call {returned} @"{symbol}"({values})
+  %answer = call ptr {to_python}
   ret ptr %answer
 refuse:
   call i32 @PyErr_BadArgument()

@@ -17,7 +17,7 @@ LocalSolver = Literal["direct", "cvxpy"]
 
 
 class Devices:
-    """Set-points have the shape [device, P or Q, UP or LOW, slot]."""
+    """Solves for all of a bus's devices. Set-points are [device, P or Q, UP or LOW, slot]."""
 
     def __init__(
         self, limits: Sequence[Device], slots: int, order_reactive: bool, solver: LocalSolver
@@ -33,34 +33,37 @@ class Devices:
         return len(self.limits)
 
     def widest(self) -> Array:
-        """Each device at its full range of active power, with a store's room spread evenly."""
+        """Return each device's full range of active power, with a store's room spread evenly."""
         setpoints = self.fallback.copy()
         for own, device in zip(setpoints, self.limits, strict=True):
             own[P] = device.upper[P], device.lower[P]
             if device.store:
-                even = device.store.supply.sum(axis=1) / np.count_nonzero(own[P, UP] - own[P, LOW])
-                own[P] = np.clip([[even[UP]], [-even[LOW]]], device.lower[P], device.upper[P])
+                open_slots = np.count_nonzero(own[P, UP] - own[P, LOW])
+                discharge, charge = device.store.supply.sum(axis=1) / open_slots
+                own[P] = np.clip([[discharge], [-charge]], device.lower[P], device.upper[P])
         return setpoints
 
-    def project(self, targets: Array, ease: Array | None = None) -> Array:
-        """Each device's allowed set-points that are nearest to its target.
+    def project(self, targets: Array, step_scale: Array | None = None) -> Array:
+        """Return each device's allowed set-points that are nearest to its target.
 
-        Each slot's squared distance is divided by its `ease`, if that is given.
+        Each slot's squared distance is divided by its `step_scale`, if that is given.
         """
-        if ease is not None:  # a kernel would read past the end of a shorter one
-            ease = np.ascontiguousarray(ease, float).reshape(self.fallback.shape[-1])
+        if step_scale is not None:  # a kernel would read past the end of a shorter one
+            step_scale = np.ascontiguousarray(step_scale, float).reshape(self.fallback.shape[-1])
         nearest = np.empty_like(self.fallback)
         for index, projector in enumerate(self.projectors):
             if self.solver == "direct":
-                nearest[index] = projector.project(targets[index], self.warm_starts[index], ease)
+                nearest[index] = projector.project(
+                    targets[index], self.warm_starts[index], step_scale
+                )
             else:
-                nearest[index] = self._models[index].project(targets[index], ease)
+                nearest[index] = self._cvxpy_projectors[index].project(targets[index], step_scale)
         return nearest
 
     def best_response(self, prices: Array) -> Array:
-        """Each device's allowed set-points that earn the most. A price is for a unit injected.
+        """Return each device's allowed set-points that earn the most.
 
-        `prices` is [P or Q, UP or LOW, slot], or that for each device.
+        `prices` is for a unit injected: [P or Q, UP or LOW, slot], or that for each device.
         """
         best = np.empty_like(self.fallback)
         for index, own in enumerate(np.broadcast_to(prices, best.shape)):
@@ -68,7 +71,8 @@ class Devices:
         return best
 
     @cached_property
-    def _models(self) -> list["CvxpyProjector"]:
+    def _cvxpy_projectors(self) -> list["CvxpyProjector"]:
+        """Build the CVXPY models on first use, since CVXPY is slow to import."""
         from feederflex.agents.projection.modelled import CvxpyProjector
 
         return [CvxpyProjector(device, self.order_reactive) for device in self.limits]

@@ -1,9 +1,32 @@
-"""Euclidean projections onto the limits of inverters and stores, written for numba.
+"""The nearest set-points that a load, an inverter or a store allows, written for numba.
 
-`compiler` compiles this file once and `machine_code` keeps the result, so nothing else may import
-it: numba is slow to load. The code must not allocate or raise, or it would need numba to run.
+A *point* is one device's set-points, with the shape (4, slots): p_up, p_low, q_up, q_low. Each
+`project_` function replaces a point, in place, by the nearest one within the device's limits and
+the order (9b), which says that the upper trajectory lies above the lower. Numbers in brackets are
+the paper's equations.
 
-A point has the shape (4, slots): p_up, p_low, q_up, q_low.
+**A load** has a box in each slot. A pair that is out of order moves to its mean, and is clipped.
+
+**An inverter** has a disc, its rating, cut by limits on p and q. Slots are independent. In each,
+`_project_slot` first projects the two trajectories apart. If they come out in order, that is the
+answer. Otherwise an order binds, so the trajectories share their p, their q, or both. Each case
+has a closed form or needs a few steps of Newton's method.
+
+**A store** is an inverter whose level couples the slots. Since p_low ≤ p_up, only the upper
+trajectory can run empty and only the lower can run full. So there are two constraints in each
+slot, on running sums of power. `project_store` solves the dual problem:
+
+1. Give the stored energy a price in each slot, one for each trajectory. The prices shift the
+   target, and the slots are then independent, as for an inverter.
+2. Raise each price by how far its slot uses more than it is supplied: a gradient step.
+3. A slot's price is the sum of the multipliers from that slot on, so it can only fall over time.
+   Project the prices back onto such sequences.
+4. Repeat, with Nesterov's momentum, until the prices stop moving. Then clip the powers, so that
+   the level holds exactly even if the prices are slightly off.
+
+**For numba.** Only `compiled/compiler.py` may import this file, since numba is slow to load.
+Everything else calls `machine_code.kernel(name)`. No function may allocate or raise, so the caller
+passes the scratch space. An argument that ends in `_at` is an array's address.
 """
 
 from collections.abc import Callable
@@ -15,304 +38,328 @@ import numba
 from feederflex.agents.compiled.exports import Input, Output
 from feederflex.scenarios.arrays import Array
 
-_F = TypeVar("_F", bound=Callable[..., Any])
+_Function = TypeVar("_Function", bound=Callable[..., Any])
 _numba: Any = numba
 
+# The least and the most active power in one slot, the most reactive power, and the rating.
+_SlotLimits = tuple[float, float, float, float]
 
-def _kernel(function: _F) -> _F:
-    return cast(_F, _numba.njit(error_model="numpy", no_cpython_wrapper=True)(function))
+_MOST_NEWTON_STEPS = 30
+_MOST_SECANT_STEPS = 50
 
-
+# Views the memory at an address as an array of the given shape.
 carray: Callable[[int, tuple[int, ...]], Array] = _numba.carray
 
 
-@_kernel
-def _clip(value: float, low: float, high: float) -> float:
-    return min(max(value, low), high)
+def _compiled(function: _Function) -> _Function:
+    """Mark a helper that kernels call. A division by zero gives infinity, and does not raise."""
+    return cast(_Function, _numba.njit(error_model="numpy", no_cpython_wrapper=True)(function))
 
 
-@_kernel
-def _room(used: float, rating: float) -> float:
-    """What the rating leaves for one coordinate when the other is `used`."""
+def project_load(point_at: Output, limits_at: Input, slots: int, order_q: int) -> None:
+    """Project a point in place onto (4) and (9b). `limits` is [least or most, P or Q, slot]."""
+    point, limits = carray(point_at, (2, 2, slots)), carray(limits_at, (2, 2, slots))
+    for power in range(2):
+        for t in range(slots):
+            up, low = point[power, 0, t], point[power, 1, t]
+            if up < low and (power == 0 or order_q != 0):
+                up = low = (up + low) / 2
+            least, most = limits[0, power, t], limits[1, power, t]
+            point[power, 0, t] = _clip(up, least, most)
+            point[power, 1, t] = _clip(low, least, most)
+
+
+def project_inverter(
+    point_at: Output, limits_at: Input, slots: int, order_q: int, q_max: float, rating: float
+) -> None:
+    """Project a point in place onto (5) and (9b). `limits` is [least or most p, slot]."""
+    point, limits = carray(point_at, (4, slots)), carray(limits_at, (2, slots))
+    for t in range(slots):
+        slot_limits = limits[0, t], limits[1, t], q_max, rating
+        point[0, t], point[1, t], point[2, t], point[3, t] = _project_slot(
+            point[0, t], point[1, t], point[2, t], point[3, t], slot_limits, order_q != 0
+        )
+
+
+def project_store(
+    point_at: Output,
+    limits_at: Input,
+    step_scale_at: Input,
+    prices_at: Output,
+    scratch_at: Output,
+    slots: int,
+    order_q: int,
+    q_max: float,
+    rating: float,
+    keep: float,
+    loss: float,
+    tolerance: float,
+    most_steps: int,
+) -> None:
+    """Project a point in place onto (6) and (9b).
+
+    - `limits` has four rows: the least and the most p, and then the two of `Store.supply`.
+      `keep` and `loss` are also the `Store`'s.
+    - A slot's squared distance is divided by its `step_scale`, so a price moves its power that
+      many times as far.
+    - `prices`, [UP or LOW, slot], holds the prices of stored energy. The search starts from them,
+      and leaves its result there.
+    - `scratch` has eight rows. On return the first holds the price that p_up pays at the margin.
+    """
+    point, prices = carray(point_at, (4, slots)), carray(prices_at, (2, slots))
+    limits, scratch = carray(limits_at, (4, slots)), carray(scratch_at, (8, slots))
+    step_scale = carray(step_scale_at, (slots,))
+    ahead = scratch[0:2]  # the prices with momentum added, at which the gradient is taken
+    stepped = scratch[2:4]  # the prices after a gradient step from there
+    base_step = 1 / loss**2  # the inverse of the gradient's Lipschitz constant
+    for t in range(slots):
+        ahead[0, t], ahead[1, t] = prices[0, t], prices[1, t]
+
+    steps_since_restart = 0
+    for _ in range(most_steps):
+        for t in range(slots):
+            p_up, p_low, _q_up, _q_low, _paid = _project_priced_slot(
+                point[0, t],
+                point[1, t] + step_scale[t] * ahead[1, t],
+                point[2, t],
+                point[3, t],
+                (limits[0, t], limits[1, t], q_max, rating),
+                order_q != 0,
+                step_scale[t] * ahead[0, t],
+                loss,
+            )
+            step = base_step / step_scale[t]
+            stepped[0, t] = ahead[0, t] + step * max(p_up, loss * p_up) - step * limits[2, t]
+            stepped[1, t] = ahead[1, t] - step * p_low - step * limits[3, t]
+        _make_falling(stepped, step_scale, scratch[4:], keep)
+
+        # Momentum restarts when the step points against the way that the prices are moving.
+        largest_change = alignment = 0.0
+        for row in range(2):
+            for t in range(slots):
+                change = step_scale[t] * (stepped[row, t] - ahead[row, t])
+                largest_change = max(largest_change, abs(change))
+                alignment += change * (stepped[row, t] - prices[row, t])
+        steps_since_restart = steps_since_restart + 1 if alignment > 0 else 0
+        momentum = steps_since_restart / (steps_since_restart + 3)
+        for row in range(2):
+            for t in range(slots):
+                ahead[row, t] = stepped[row, t] + momentum * (stepped[row, t] - prices[row, t])
+                prices[row, t] = stepped[row, t]
+        if largest_change <= tolerance * base_step:
+            break
+
+    for t in range(slots):
+        point[0, t], point[1, t], point[2, t], point[3, t], scratch[0, t] = _project_priced_slot(
+            point[0, t],
+            point[1, t] + step_scale[t] * prices[1, t],
+            point[2, t],
+            point[3, t],
+            (limits[0, t], limits[1, t], q_max, rating),
+            order_q != 0,
+            step_scale[t] * prices[0, t],
+            loss,
+        )
+    _clip_to_level(point, limits, keep, loss)
+
+
+@_compiled
+def _clip(value: float, least: float, most: float) -> float:
+    return min(max(value, least), most)
+
+
+@_compiled
+def _headroom(used: float, rating: float) -> float:
+    """Return what the rating leaves for one of p and q when the other is `used`."""
     return sqrt(max(rating * rating - used * used, 0.0))
 
 
-@_kernel
-def _one_trajectory(
-    p: float, q: float, low: float, high: float, q_max: float, s: float
-) -> tuple[float, float]:
-    """(5): the nearest point with low ≤ p ≤ high and |q| ≤ q_max in the disc of radius s."""
-    squared = p * p + q * q
-    shrink = 1.0 if squared <= s * s else s / sqrt(squared)
-    near_p, near_q = p * shrink, q * shrink
-    if not low <= near_p <= high:
-        near_p = _clip(near_p, low, high)
-        room = _room(near_p, s)
-        near_q = _clip(q, -room, room)
-    if q_max < s and abs(near_q) > q_max:  # then that limit binds
-        room = _room(q_max, s)
-        return _clip(_clip(p, -room, room), low, high), copysign(q_max, q)
-    return near_p, near_q
-
-
-@_kernel
-def _share(x: float, a: float, b: float, cap: float, s: float) -> float:
-    """The coordinate that both trajectories share when its order binds.
-
-    Both want it at x, while their other coordinates pull outwards to the magnitudes a and b,
-    and gain nothing beyond `cap`.
-    """
-    far, near = max(a, b), min(a, b)
-    if x * x + min(far, cap) ** 2 <= s * s:
-        return x
-    # Only `far` meets the circle: Newton's method on its multiplier, which rises monotonically.
-    k = max(0.0, sqrt(x * x + far * far) / s - 1.0)
-    shared, other = x, far
-    for _ in range(30):
-        shared, other = 2 * x / (2 + k), far / (1 + k)
-        norm = sqrt(shared * shared + other * other)
-        if norm <= s * (1 + 1e-14):
-            break
-        k += (norm / s - 1) * norm * norm / (shared * shared / (2 + k) + other * other / (1 + k))
-    if other < min(near, cap):  # both meet it
-        mean = (far + near) / 2
-        shrink = s / sqrt(x * x + mean * mean)
-        shared, other = x * shrink, mean * shrink
-    return copysign(_room(cap, s), x) if other > cap else shared
-
-
-@_kernel
-def _shared_reactive(x: float, pu: float, pl: float, low: float, high: float, s: float) -> float:
-    """`_share` for reactive power. Each active power pulls towards its own end of the range."""
-    if low >= 0:
-        return _share(x, max(pu, low), max(pl, low), high, s)
-    cap_up, cap_low = high if pu > 0 else -low, high if pl > 0 else -low
-    if cap_up != cap_low:
-        # While the circle leaves room for the smaller cap, only the other trajectory pulls.
-        pull = abs(pu) if cap_up > cap_low else abs(pl)
-        q = _share(x, pull, 0.0, max(cap_up, cap_low), s)
-        if _room(q, s) >= min(cap_up, cap_low):
-            return q
-    return _share(x, abs(pu), abs(pl), min(cap_up, cap_low), s)
-
-
-@_kernel
-def _slot(
-    pu: float,
-    pl: float,
-    qu: float,
-    ql: float,
-    low: float,
-    high: float,
-    q_max: float,
-    s: float,
-    order_q: bool,
+@_compiled
+def _project_slot(
+    p_up: float, p_low: float, q_up: float, q_low: float, limits: _SlotLimits, order_q: bool
 ) -> tuple[float, float, float, float]:
-    """(5) and (9b) in one slot: try neither order binding, then either, then both."""
-    p_up, q_up = _one_trajectory(pu, qu, low, high, q_max, s)
-    p_low, q_low = _one_trajectory(pl, ql, low, high, q_max, s)
-    p_crossed, q_crossed = p_up < p_low, order_q and q_up < q_low
+    """Project one slot onto (5) and (9b). Try neither order binding, then either, then both."""
+    p_min, p_max, q_max, rating = limits
+    new_p_up, new_q_up = _project_trajectory(p_up, q_up, limits)
+    new_p_low, new_q_low = _project_trajectory(p_low, q_low, limits)
+    p_crossed = new_p_up < new_p_low
+    q_crossed = order_q and new_q_up < new_q_low
     if not (p_crossed or q_crossed):
-        return p_up, p_low, q_up, q_low
-    if p_crossed:
-        p = _clip(_share((pu + pl) / 2, abs(qu), abs(ql), q_max, s), low, high)
-        room = min(_room(p, s), q_max)
-        if not order_q or qu >= ql:
-            return p, p, _clip(qu, -room, room), _clip(ql, -room, room)
-    if q_crossed and pu >= pl:
-        most = min(_room(max(low, 0.0), s), q_max)
-        q = _clip(_shared_reactive((qu + ql) / 2, pu, pl, low, high, s), -most, most)
-        room = _room(q, s)
-        bottom = max(low, -room)
-        top = max(bottom, min(high, room))
-        return _clip(pu, bottom, top), _clip(pl, bottom, top), q, q
-    p, q = _one_trajectory((pu + pl) / 2, (qu + ql) / 2, low, high, q_max, s)
+        return new_p_up, new_p_low, new_q_up, new_q_low
+
+    if p_crossed and (not order_q or q_up >= q_low):  # they share p
+        p = _shared_power((p_up + p_low) / 2, abs(q_up), abs(q_low), q_max, rating)
+        p = _clip(p, p_min, p_max)
+        room = min(_headroom(p, rating), q_max)
+        return p, p, _clip(q_up, -room, room), _clip(q_low, -room, room)
+
+    if q_crossed and p_up >= p_low:  # they share q
+        most_q = min(_headroom(max(p_min, 0.0), rating), q_max)
+        q = _shared_reactive_power((q_up + q_low) / 2, p_up, p_low, p_min, p_max, rating)
+        q = _clip(q, -most_q, most_q)
+        room = _headroom(q, rating)
+        least_p = max(p_min, -room)
+        most_p = max(least_p, min(p_max, room))
+        return _clip(p_up, least_p, most_p), _clip(p_low, least_p, most_p), q, q
+
+    p, q = _project_trajectory((p_up + p_low) / 2, (q_up + q_low) / 2, limits)  # they share both
     return p, p, q, q
 
 
-@_kernel
-def _lossy_slot(
-    pu: float,
-    pl: float,
-    qu: float,
-    ql: float,
-    low: float,
-    high: float,
-    q_max: float,
-    s: float,
+@_compiled
+def _project_trajectory(p: float, q: float, limits: _SlotLimits) -> tuple[float, float]:
+    """Project one trajectory's p and q in one slot onto (5)."""
+    p_min, p_max, q_max, rating = limits
+    squared = p * p + q * q
+    shrink = 1.0 if squared <= rating * rating else rating / sqrt(squared)
+    new_p, new_q = p * shrink, q * shrink
+    if not p_min <= new_p <= p_max:
+        new_p = _clip(new_p, p_min, p_max)
+        room = _headroom(new_p, rating)
+        new_q = _clip(q, -room, room)
+    if q_max < rating and abs(new_q) > q_max:  # then that limit binds
+        room = _headroom(q_max, rating)
+        return _clip(_clip(p, -room, room), p_min, p_max), copysign(q_max, q)
+    return new_p, new_q
+
+
+@_compiled
+def _shared_power(
+    wanted: float, other_up: float, other_low: float, other_max: float, rating: float
+) -> float:
+    """Return the power, p or q, that both trajectories share when its order binds.
+
+    On average they want it at `wanted`. It competes for the rating with their other power, which
+    they want at the magnitudes `other_up` and `other_low`, and which cannot pass `other_max`.
+    """
+    larger, smaller = max(other_up, other_low), min(other_up, other_low)
+    if wanted * wanted + min(larger, other_max) ** 2 <= rating * rating:
+        return wanted
+
+    # Suppose that only the trajectory with the larger other power meets the rating. Newton's
+    # method finds that constraint's multiplier, which it approaches from below.
+    multiplier = max(0.0, sqrt(wanted * wanted + larger * larger) / rating - 1.0)
+    shared, other = wanted, larger
+    for _ in range(_MOST_NEWTON_STEPS):
+        shared, other = 2 * wanted / (2 + multiplier), larger / (1 + multiplier)
+        apparent = sqrt(shared * shared + other * other)
+        if apparent <= rating * (1 + 1e-14):
+            break
+        slope = shared * shared / (2 + multiplier) + other * other / (1 + multiplier)
+        multiplier += (apparent / rating - 1) * apparent * apparent / slope
+
+    if other < min(smaller, other_max):  # then both trajectories meet the rating
+        mean = (larger + smaller) / 2
+        shrink = rating / sqrt(wanted * wanted + mean * mean)
+        shared, other = wanted * shrink, mean * shrink
+    if other > other_max:
+        return copysign(_headroom(other_max, rating), wanted)
+    return shared
+
+
+@_compiled
+def _shared_reactive_power(
+    wanted: float, p_up: float, p_low: float, p_min: float, p_max: float, rating: float
+) -> float:
+    """Return `_shared_power` for q, where the limit on the magnitude of p depends on its sign."""
+    if p_min >= 0:
+        return _shared_power(wanted, max(p_up, p_min), max(p_low, p_min), p_max, rating)
+    limit_up = p_max if p_up > 0 else -p_min
+    limit_low = p_max if p_low > 0 else -p_min
+    if limit_up != limit_low:
+        # While the rating leaves room for the smaller limit, only the other trajectory competes.
+        competing = abs(p_up) if limit_up > limit_low else abs(p_low)
+        q = _shared_power(wanted, competing, 0.0, max(limit_up, limit_low), rating)
+        if _headroom(q, rating) >= min(limit_up, limit_low):
+            return q
+    return _shared_power(wanted, abs(p_up), abs(p_low), min(limit_up, limit_low), rating)
+
+
+@_compiled
+def _project_priced_slot(
+    p_up: float,
+    p_low: float,
+    q_up: float,
+    q_low: float,
+    limits: _SlotLimits,
     order_q: bool,
     price: float,
     loss: float,
 ) -> tuple[float, float, float, float, float]:
-    """`_slot` when the upper power pays `price`, and `loss` times that for discharge.
+    """Project one slot in which p_up pays `price` to charge, and `loss` times that to discharge.
 
-    Last comes the price that it pays at the margin, which lies between those two.
+    Return the four set-points, and then the price that p_up pays at the margin.
     """
-    dear = price * loss
-    p_up, p_low, q_up, q_low = _slot(pu - dear, pl, qu, ql, low, high, q_max, s, order_q)
-    if p_up >= 0 or dear == price:
-        return p_up, p_low, q_up, q_low, dear
-    cheap, paid, below = price, price, p_up
-    p_up, p_low, q_up, q_low = _slot(pu - cheap, pl, qu, ql, low, high, q_max, s, order_q)
-    above = p_up
-    # It idles at some price in between: the Illinois method, which is exact at once on a line.
-    for _ in range(50 if above > 0 else 0):
-        paid = cheap + (dear - cheap) * above / (above - below)
-        p_up, p_low, q_up, q_low = _slot(pu - paid, pl, qu, ql, low, high, q_max, s, order_q)
-        if abs(p_up) <= 1e-13 * (dear + high):
-            break
-        if p_up > 0:
-            cheap, above, below = paid, p_up, below / 2
-        else:
-            dear, below, above = paid, p_up, above / 2
-    return p_up, p_low, q_up, q_low, paid
+    high_price = price * loss
+    new = _project_slot(p_up - high_price, p_low, q_up, q_low, limits, order_q)
+    if new[0] >= 0 or high_price == price:  # it discharges
+        return new[0], new[1], new[2], new[3], high_price
+    p_at_high_price = new[0]
+
+    paid = low_price = price
+    new = _project_slot(p_up - low_price, p_low, q_up, q_low, limits, order_q)
+    p_at_low_price = new[0]
+    if p_at_low_price > 0:
+        # It neither discharges nor charges, so find the price in between at which p_up is zero.
+        # This is the Illinois method, whose first step is exact if p_up is linear in the price.
+        p_max = limits[1]
+        for _ in range(_MOST_SECANT_STEPS):
+            fall = p_at_low_price - p_at_high_price
+            paid = low_price + (high_price - low_price) * p_at_low_price / fall
+            new = _project_slot(p_up - paid, p_low, q_up, q_low, limits, order_q)
+            if abs(new[0]) <= 1e-13 * (high_price + p_max):
+                break
+            if new[0] > 0:
+                low_price, p_at_low_price = paid, new[0]
+                p_at_high_price /= 2
+            else:
+                high_price, p_at_high_price = paid, new[0]
+                p_at_low_price /= 2
+    return new[0], new[1], new[2], new[3], paid
 
 
-@_kernel
-def _decreasing(values: Array, ease: Array, work: Array, keep: float) -> None:
-    """Project each row onto x[t] ≥ keep·x[t+1] ≥ 0, by pooling adjacent violators.
+@_compiled
+def _make_falling(prices: Array, weights: Array, scratch: Array, keep: float) -> None:
+    """Project each row in place onto x[t] ≥ keep·x[t+1] ≥ 0, by pooling adjacent violators.
 
-    A pool's values are its last one, times keep to the power of the distance from it. Squared
-    distances are weighted by `ease`.
+    A pool is a run of slots in which the first inequality binds, so its last value fixes the rest.
+    That value is the pool's `total` over its `weight`. Its `decay` is `keep` to the power of its
+    `length`. The four rows of `scratch` hold those for a stack of pools.
     """
+    totals, pool_weights, lengths, decays = scratch[0], scratch[1], scratch[2], scratch[3]
     for row in range(2):
         pools = 0
-        for t in range(values.shape[1]):
-            total, weight, count, decay = ease[t] * values[row, t], ease[t], 1.0, keep
-            while pools and work[0, pools - 1] * weight <= decay * total * work[1, pools - 1]:
-                pools -= 1
-                total, weight = total + decay * work[0, pools], weight + decay**2 * work[1, pools]
-                count, decay = count + work[2, pools], decay * work[3, pools]
-            work[0, pools], work[1, pools], work[2, pools], work[3, pools] = (
-                total,
-                weight,
-                count,
-                decay,
-            )
+        for t in range(prices.shape[1]):
+            total, weight, length, decay = weights[t] * prices[row, t], weights[t], 1.0, keep
+            while pools and totals[pools - 1] * weight <= decay * total * pool_weights[pools - 1]:
+                pools -= 1  # the pool before is too low, so it joins this one
+                total += decay * totals[pools]
+                weight += decay**2 * pool_weights[pools]
+                length += lengths[pools]
+                decay *= decays[pools]
+            totals[pools], pool_weights[pools] = total, weight
+            lengths[pools], decays[pools] = length, decay
             pools += 1
-        t = values.shape[1]
+        t = prices.shape[1]
         for pool in range(pools - 1, -1, -1):
-            level = max(work[0, pool] / work[1, pool], 0.0)
-            for _ in range(int(work[2, pool])):
+            price = max(totals[pool] / pool_weights[pool], 0.0)
+            for _ in range(int(lengths[pool])):
                 t -= 1
-                values[row, t], level = level, keep * level
+                prices[row, t] = price
+                price *= keep
 
 
-@_kernel
-def _hold_level(point: Array, limits: Array, keep: float, loss: float) -> None:
-    """Make (6a) hold exactly. Powers move only by what the search for prices has left."""
+@_compiled
+def _clip_to_level(point: Array, limits: Array, keep: float, loss: float) -> None:
+    """Clip the active powers, slot by slot, so that (6a) holds exactly."""
     discharge_room = charge_room = 0.0
     for t in range(point.shape[1]):
         discharge_room = keep * discharge_room + limits[2, t]
         charge_room = keep * charge_room + limits[3, t]
         p_up = min(point[0, t], max(min(discharge_room, discharge_room / loss), limits[0, t]))
         p_low = max(point[1, t], min(-charge_room, limits[1, t]))
-        if p_low > p_up:
+        if p_low > p_up:  # the one that was clipped takes the other with it
             p_up = p_low = p_up if p_up < point[0, t] else p_low
         point[0, t], point[1, t] = p_up, p_low
         discharge_room -= max(p_up, loss * p_up)
         charge_room += p_low
-
-
-def project_inverter(
-    point_at: Output, limits_at: Input, slots: int, order_q: int, q_max: float, s: float
-) -> None:
-    """Project a point in place onto (5) and (9b). `limits` holds the least and most power."""
-    z, limits = carray(point_at, (4, slots)), carray(limits_at, (2, slots))
-    for t in range(slots):
-        z[0, t], z[1, t], z[2, t], z[3, t] = _slot(
-            z[0, t], z[1, t], z[2, t], z[3, t], limits[0, t], limits[1, t], q_max, s, order_q != 0
-        )
-
-
-def project_load(point_at: Output, limits_at: Input, slots: int, order_q: int) -> None:
-    """Project a point in place onto (4) and (9b). `limits` is [least or most, P or Q, slot]."""
-    z, limits = carray(point_at, (2, 2, slots)), carray(limits_at, (2, 2, slots))
-    for power in range(2):
-        for t in range(slots):
-            up, low = z[power, 0, t], z[power, 1, t]
-            if up < low and (power == 0 or order_q != 0):
-                up = low = (up + low) / 2
-            least, most = limits[0, power, t], limits[1, power, t]
-            z[power, 0, t], z[power, 1, t] = _clip(up, least, most), _clip(low, least, most)
-
-
-def project_store(
-    point_at: Output,
-    limits_at: Input,
-    ease_at: Input,
-    prices_at: Output,
-    work_at: Output,
-    slots: int,
-    order_q: int,
-    q_max: float,
-    s: float,
-    keep: float,
-    loss: float,
-    tolerance: float,
-    most_steps: int,
-) -> None:
-    """Project a point in place onto (6) and (9b), from and to the prices of what is stored.
-
-    `limits` holds the least and most power, then the store's supply. Since p_low ≤ p_up, only the
-    upper trajectory can run empty and only the lower run full. Pricing those two running sums
-    separates the slots, and each price falls over time. They are found by accelerated projected
-    gradient ascent, restarted when it overshoots. `work` begins with what the upper power pays.
-    A slot's squared distance is divided by its `ease`, so a price moves it that many times as far.
-    """
-    z, prices = carray(point_at, (4, slots)), carray(prices_at, (2, slots))
-    limits, work = carray(limits_at, (4, slots)), carray(work_at, (8, slots))
-    ease = carray(ease_at, (slots,))
-    probe, fresh, rate = work[0:2], work[2:4], 1 / loss**2
-    for t in range(slots):
-        probe[0, t], probe[1, t] = prices[0, t], prices[1, t]
-    streak = 0
-    for _ in range(most_steps):
-        for t in range(slots):
-            p_up, p_low, _q_up, _q_low, _paid = _lossy_slot(
-                z[0, t],
-                z[1, t] + ease[t] * probe[1, t],
-                z[2, t],
-                z[3, t],
-                limits[0, t],
-                limits[1, t],
-                q_max,
-                s,
-                order_q != 0,
-                ease[t] * probe[0, t],
-                loss,
-            )
-            pace = rate / ease[t]
-            fresh[0, t] = probe[0, t] + pace * max(p_up, loss * p_up) - pace * limits[2, t]
-            fresh[1, t] = probe[1, t] - pace * p_low - pace * limits[3, t]
-        _decreasing(fresh, ease, work[4:], keep)
-
-        moved = agreement = 0.0
-        for row in range(2):
-            for t in range(slots):
-                step = ease[t] * (fresh[row, t] - probe[row, t])
-                moved = max(moved, abs(step))
-                agreement += step * (fresh[row, t] - prices[row, t])
-        streak = streak + 1 if agreement > 0 else 0
-        momentum = streak / (streak + 3)
-        for row in range(2):
-            for t in range(slots):
-                probe[row, t] = fresh[row, t] + momentum * (fresh[row, t] - prices[row, t])
-                prices[row, t] = fresh[row, t]
-        if moved <= tolerance * rate:
-            break
-    for t in range(slots):
-        z[0, t], z[1, t], z[2, t], z[3, t], work[0, t] = _lossy_slot(
-            z[0, t],
-            z[1, t] + ease[t] * prices[1, t],
-            z[2, t],
-            z[3, t],
-            limits[0, t],
-            limits[1, t],
-            q_max,
-            s,
-            order_q != 0,
-            ease[t] * prices[0, t],
-            loss,
-        )
-    _hold_level(z, limits, keep, loss)

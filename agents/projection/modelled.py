@@ -15,26 +15,27 @@ from feederflex.protocol.messages import Diverged
 from feederflex.scenarios.arrays import LOW, UP, Array
 from feederflex.scenarios.devices.limits import Device
 
-_ATTEMPTS: tuple[dict[str, float], ...] = (
+# Clarabel tries these in turn: very tight tolerances, and then its own with more cautious steps.
+_SOLVER_SETTINGS: tuple[dict[str, float], ...] = (
     {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-10},
     {"max_step_fraction": 0.9},
 )
-# In sizes of a device. Clarabel gives up long before diverging numbers overflow.
+# In sizes of a device. If Clarabel fails on a target beyond this, the algorithm has diverged.
 _FAR_TARGET = 1e4
 
 
 class CvxpyProjector:
-    """The same set as `Projector`. Set-points have the shape [P or Q, UP or LOW, slot]."""
+    """Projects as `Projector` does. Set-points have the shape [P or Q, UP or LOW, slot]."""
 
     def __init__(self, device: Device, order_reactive: bool) -> None:
         self.device = device
         shape = (2, device.lower.shape[1])
         self._powers = p, q = cp.Variable(shape), cp.Variable(shape)
         self._targets = cp.Parameter(shape), cp.Parameter(shape)
-        self._scales = cp.Parameter(shape, nonneg=True)
+        self._root_weights = cp.Parameter(shape, nonneg=True)
         # The squared distance less its constant, which would swamp the rest for a far target.
         distance = sum(
-            cp.sum_squares(cp.multiply(self._scales, power))
+            cp.sum_squares(cp.multiply(self._root_weights, power))
             - 2 * cp.sum(cp.multiply(target, power))
             for power, target in zip(self._powers, self._targets, strict=True)
         )
@@ -42,15 +43,19 @@ class CvxpyProjector:
         limits = list(device_limits(device, size * p, size * q, order_reactive)) if size else []
         self._problem = cp.Problem(cp.Minimize(distance), limits)
 
-    def project(self, target: Array, ease: Array | None = None) -> Array:
-        """The allowed set-points nearest to `target`, as `Projector` finds them."""
+    def project(self, target: Array, step_scale: Array | None = None) -> Array:
+        """Return the allowed set-points nearest to `target`.
+
+        Each slot's squared distance is divided by its `step_scale`, which matters only to a store.
+        """
         size = self.device.size
         if size == 0:
             return self.device.fallback_setpoints
         weights = np.ones(target.shape[1:])
-        if ease is not None and self.device.store:
-            weights *= np.sqrt(ease.min() * ease.max()) / ease
-        self._scales.value = np.sqrt(weights)
+        if step_scale is not None and self.device.store:
+            # A common factor changes nothing, so centre the weights on 1 for the solver.
+            weights *= np.sqrt(step_scale.min() * step_scale.max()) / step_scale
+        self._root_weights.value = np.sqrt(weights)
         for parameter, value in zip(self._targets, weights * target / size, strict=True):
             parameter.value = value
         solve_locally(self._problem, np.abs(target).max() / size)
@@ -60,6 +65,7 @@ class CvxpyProjector:
 def device_limits(
     device: Device, p: cp.Expression, q: cp.Expression, order_reactive: bool
 ) -> Iterator[cp.Constraint]:
+    """Yield the constraints on one device's powers, each of which is [UP or LOW, slot]."""
     size = device.size
     p, q = p / size, q / size
     for power, lower, upper in zip((p, q), device.lower / size, device.upper / size, strict=True):
@@ -68,21 +74,28 @@ def device_limits(
     if device.rating:  # the second half of (5), and (6b)
         pairs = cp.vstack([cp.vec(p, order="C"), cp.vec(q, order="C")])
         yield cp.norm(pairs, axis=0) <= 1
-    if store := device.store:  # (6a). Each row is at least what its trajectory has used or filled.
-        moved = cp.Variable(p.shape)
-        step = moved - store.keep * moved @ sparse.eye_array(p.shape[1], k=1)
-        yield from (step[UP] >= p[UP], step[UP] >= store.loss * p[UP], step[LOW] >= -p[LOW])
-        yield moved <= store.rooms / size
+    if store := device.store:  # (6a)
+        # At least what the upper trajectory has discharged so far, and the lower has charged.
+        drawn = cp.Variable(p.shape)
+        step = drawn - store.keep * drawn @ sparse.eye_array(p.shape[1], k=1)
+        yield step[UP] >= p[UP]
+        yield step[UP] >= store.loss * p[UP]
+        yield step[LOW] >= -p[LOW]
+        yield drawn <= store.rooms / size
     yield p[UP] >= p[LOW]  # (9b)
     if order_reactive:
         yield q[UP] >= q[LOW]
 
 
-def solve_locally(problem: cp.Problem, reach: float) -> None:
-    """`reach` is about how far the variables would move if nothing limited them."""
-    if not np.isfinite(reach):
+def solve_locally(problem: cp.Problem, target_size: float) -> None:
+    """Solve a bus's problem with Clarabel, or raise.
+
+    `target_size` is about how large the variables would be if nothing limited them. It tells an
+    algorithm that has diverged from a failure of the solver.
+    """
+    if not np.isfinite(target_size):
         raise Diverged("of prices")
-    for settings in _ATTEMPTS:
+    for settings in _SOLVER_SETTINGS:
         try:
             with warnings.catch_warnings(action="ignore"):
                 # A warm start would be state that no checkpoint holds.
@@ -91,6 +104,6 @@ def solve_locally(problem: cp.Problem, reach: float) -> None:
             continue
         if problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
             return
-    if reach > _FAR_TARGET:
+    if target_size > _FAR_TARGET:
         raise Diverged("of prices")
     raise FloatingPointError("Clarabel could not solve the local problem")

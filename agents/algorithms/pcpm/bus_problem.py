@@ -12,7 +12,10 @@ from feederflex.agents.compiled.machine_code import kernel
 from feederflex.agents.site import Site
 from feederflex.scenarios.arrays import Array
 
-FLOWS, VOLTAGE, LINE, DEVICES = slice(0, 2), 2, slice(0, 3), slice(3, None)
+FLOWS = slice(0, 2)
+VOLTAGE = 2
+LINE = slice(0, 3)  # the flows and the voltage
+DEVICES = slice(3, None)
 
 
 class Predicted(NamedTuple):
@@ -24,26 +27,35 @@ class Predicted(NamedTuple):
 
 
 class BusProblem(Protocol):
+    """What PCPM needs of a local solver."""
+
     def solve(self, previous: Array, predicted: Predicted) -> tuple[Array, Array]:
-        """The new variables, and the multipliers of the voltage limits."""
+        """Return the new variables, and the multipliers of the voltage limits."""
 
 
 class DirectBusProblem:
-    """(18) splits: flows take a gradient step, the voltage is clipped, devices are projected."""
+    """Solves (18) part by part.
+
+    Every variable takes a gradient step. Then the voltage is clipped and each device is projected.
+    """
 
     def __init__(self, site: Site, steps: Array) -> None:
         self._site, self._steps = site, steps
         self._slopes = site.line.slopes if site.line else (0.0, 0.0)
 
     def solve(self, previous: Array, predicted: Predicted) -> tuple[Array, Array]:
-        site, rows, new = self._site, len(previous), np.empty(previous.shape)
-        arrays = new, previous, self._steps, *predicted
-        kernel("descend")(*arrays, rows, 2 * site.slots, *self._slopes)
+        site, rows = self._site, len(previous)
+        own, above, below = predicted
+        per_p, per_q = self._slopes
+        new = np.empty(previous.shape)
+        kernel("descend")(
+            new, previous, self._steps, own, above, below, rows, 2 * site.slots, per_p, per_q
+        )
         wanted = new[VOLTAGE]
         allowed = np.minimum(np.maximum(wanted, site.v_min), site.v_max)
         multipliers = (wanted - allowed) / self._steps[VOLTAGE]
         new[VOLTAGE] = allowed
-        if rows > 3:
+        if rows > DEVICES.start:
             targets = new[DEVICES].reshape(-1, 2, 2, site.slots)
             targets[...] = site.devices.project(targets)
         return new, multipliers

@@ -1,70 +1,85 @@
-"""A bus's arithmetic in PCPM, for each of `n` slots and trajectories, written for numba.
+"""A bus's arithmetic in PCPM, written for numba. Only the compiler may import this file.
 
-Only the compiler may import this file. `bus_problem` says what the rows of the variables are.
+`bus_problem.py` says what the rows of a bus's variables are. Here both trajectories lie side by
+side in a row, so it has `columns` = 2·slots numbers. The line's (1c) has the slopes `per_p` and
+`per_q`. An argument that ends in `_at` is an array's address.
 """
 
 from feederflex.agents.compiled.exports import Input, Output
 from feederflex.agents.projection.kernels import carray
 
+_P, _Q, _VOLTAGE, _FIRST_DEVICE = range(4)  # rows
 
-def own_balance(residuals_at: Output, z_at: Input, fixed_at: Input, rows: int, slots: int) -> None:
-    """(1a) and (1b), but for the children's flows."""
-    residuals, z = carray(residuals_at, (2, 2 * slots)), carray(z_at, (rows, 2 * slots))
-    fixed = carray(fixed_at, (2, slots))
+
+def own_balance(
+    residuals_at: Output, variables_at: Input, fixed_at: Input, rows: int, slots: int
+) -> None:
+    """Start the residuals of the balances (1a) and (1b), with all but the children's flows."""
+    residuals = carray(residuals_at, (2, 2 * slots))
+    variables = carray(variables_at, (rows, 2 * slots))
+    fixed = carray(fixed_at, (2, slots))  # the same for both trajectories
     for power in range(2):
         for t in range(2 * slots):
-            total = z[power, t] + fixed[power, t if t < slots else t - slots]
-            for row in range(3 + power, rows, 2):
-                total += z[row, t]
+            total = variables[power, t] + fixed[power, t if t < slots else t - slots]
+            for row in range(_FIRST_DEVICE + power, rows, 2):
+                total += variables[row, t]
             residuals[power, t] = total
 
 
 def add_child(
     residuals_at: Output,
-    z_at: Input,
+    variables_at: Input,
     child_at: Input,
     row: int,
-    n: int,
-    r: float,
-    x: float,
+    columns: int,
+    per_p: float,
+    per_q: float,
     gain: float,
 ) -> None:
-    """A child's flows in (1a) and (1b), and its line's (1c) in that `row`."""
-    residuals = carray(residuals_at, (row + 1, n))
-    z, child = carray(z_at, (3, n)), carray(child_at, (3, n))
-    for t in range(n):
-        residuals[0, t] -= child[0, t]
-        residuals[1, t] -= child[1, t]
-        residuals[row, t] = child[2, t] - gain * z[2, t] + (r * child[0, t] + x * child[1, t])
+    """Enter a child's flows in the balances, and put the residual of its line's (1c) in `row`."""
+    residuals = carray(residuals_at, (row + 1, columns))
+    own, child = carray(variables_at, (3, columns)), carray(child_at, (3, columns))
+    for t in range(columns):
+        residuals[_P, t] -= child[_P, t]
+        residuals[_Q, t] -= child[_Q, t]
+        drop = per_p * child[_P, t] + per_q * child[_Q, t]
+        residuals[row, t] = child[_VOLTAGE, t] - gain * own[_VOLTAGE, t] + drop
 
 
 def descend(
     new_at: Output,
-    z_at: Input,
+    old_at: Input,
     steps_at: Input,
     own_at: Input,
     above_at: Input,
     below_at: Input,
     rows: int,
-    n: int,
-    r: float,
-    x: float,
+    columns: int,
+    per_p: float,
+    per_q: float,
 ) -> None:
-    """(18) without its limits: a gradient step for each variable."""
-    new, z, steps = carray(new_at, (rows, n)), carray(z_at, (rows, n)), carray(steps_at, (rows,))
-    own, above, below = carray(own_at, (2, n)), carray(above_at, (3, n)), carray(below_at, (n,))
-    for t in range(n):
-        new[0, t] = z[0, t] - steps[0] * (own[0, t] - above[0, t] + r * above[2, t])
-        new[1, t] = z[1, t] - steps[1] * (own[1, t] - above[1, t] + x * above[2, t])
-        new[2, t] = z[2, t] - steps[2] * (above[2, t] - below[t])
-        for row in range(3, rows):
-            new[row, t] = z[row, t] - steps[row] * own[(row + 1) & 1, t]
+    """Solve (18) without its limits, which is a gradient step for each variable.
+
+    `own`, `above` and `below` are the multipliers of `Predicted`.
+    """
+    new, old = carray(new_at, (rows, columns)), carray(old_at, (rows, columns))
+    steps, own = carray(steps_at, (rows,)), carray(own_at, (2, columns))
+    above, below = carray(above_at, (3, columns)), carray(below_at, (columns,))
+    for t in range(columns):
+        nu = above[_VOLTAGE, t]
+        new[_P, t] = old[_P, t] - steps[_P] * (own[_P, t] - above[_P, t] + per_p * nu)
+        new[_Q, t] = old[_Q, t] - steps[_Q] * (own[_Q, t] - above[_Q, t] + per_q * nu)
+        new[_VOLTAGE, t] = old[_VOLTAGE, t] - steps[_VOLTAGE] * (nu - below[t])
+        for row in range(_FIRST_DEVICE, rows):
+            power = (row - _FIRST_DEVICE) % 2
+            new[row, t] = old[row, t] - steps[row] * own[power, t]
 
 
 def reflect(
-    moved_at: Output, old_at: Input, new_at: Input, anchor_at: Input, size: int, pull: float
+    moved_at: Output, old_at: Input, new_at: Input, anchor_at: Input, size: int, weight: float
 ) -> None:
+    """Take Halpern's step: reflect `old` through `new`, and give the anchor that `weight`."""
     moved, old = carray(moved_at, (size,)), carray(old_at, (size,))
     new, anchor = carray(new_at, (size,)), carray(anchor_at, (size,))
     for i in range(size):
-        moved[i] = (new[i] + new[i] - old[i]) * (1 - pull) + pull * anchor[i]
+        moved[i] = (new[i] + new[i] - old[i]) * (1 - weight) + weight * anchor[i]

@@ -3,14 +3,18 @@
 import cvxpy as cp
 import numpy as np
 
-from feederflex.agents.algorithms.pcpm.bus_problem import Predicted
+from feederflex.agents.algorithms.pcpm.bus_problem import VOLTAGE, Predicted
 from feederflex.agents.projection.modelled import device_limits, solve_locally
 from feederflex.agents.site import Site
 from feederflex.scenarios.arrays import Array, P, Q
 
 
 class CvxpyBusProblem:
-    """Problem (18). Each variable has the shape [UP or LOW, slot]."""
+    """Solves (18) with CVXPY. Each variable has the shape [UP or LOW, slot].
+
+    The model is built once, with parameters for all that changes between iterations. Each variable
+    is measured in a unit of its own size, so that the solver's tolerances suit any feeder.
+    """
 
     def __init__(self, site: Site, steps: Array) -> None:
         shape, devices = (2, site.slots), site.devices
@@ -37,31 +41,29 @@ class CvxpyBusProblem:
                 self._variables, self._previous, steps, units, strict=True
             )
         )
-        self._voltage_unit = units[2]
+        self._voltage_unit = units[VOLTAGE]
         self._cost_unit = float((units**2 / steps).min())
-        self._site, self._v_limits = site, [cp.Parameter(shape) for _ in range(2)]
-        self._above = (v - self._v_limits[1]) / self._voltage_unit <= 0  # (1d)
-        self._below = (self._v_limits[0] - v) / self._voltage_unit <= 0
-        limits = [self._above, self._below] if site.line else []
+        self._v_min, self._v_max = cp.Parameter(shape), cp.Parameter(shape)
+        self._upper_limit = (v - self._v_max) / self._voltage_unit <= 0  # (1d)
+        self._lower_limit = (self._v_min - v) / self._voltage_unit <= 0
+        limits = [self._upper_limit, self._lower_limit] if site.line else []
         for device, p, q in zip(devices.limits, powers[P::2], powers[Q::2], strict=True):
             limits += device_limits(device, p, q, devices.order_reactive)
-        self._has_line = site.line is not None
-        self._units, self._steps = units, steps
+        self._site, self._units, self._steps = site, units, steps
         self._problem = cp.Problem(cp.Minimize((cost + proximity) / self._cost_unit), limits)
 
     def solve(self, previous: Array, predicted: Predicted) -> tuple[Array, Array]:
+        """Return the new variables, and the multipliers of the voltage limits."""
         values = (*previous, *predicted.own, *predicted.above, predicted.below)
         for parameter, value in zip(self._previous + self._predicted, values, strict=True):
             parameter.value = value
-        for parameter, limit in zip(
-            self._v_limits, (self._site.v_min, self._site.v_max), strict=True
-        ):
-            parameter.value = np.broadcast_to(limit, parameter.shape)
-        prices = max(np.abs(part).max() for part in predicted)
-        reach = (np.abs(previous).max(axis=(1, 2)) + self._steps * prices) / self._units
-        solve_locally(self._problem, reach.max())
+        self._v_min.value = np.broadcast_to(self._site.v_min, self._v_min.shape)
+        self._v_max.value = np.broadcast_to(self._site.v_max, self._v_max.shape)
+        largest_price = max(np.abs(part).max() for part in predicted)
+        targets = (np.abs(previous).max(axis=(1, 2)) + self._steps * largest_price) / self._units
+        solve_locally(self._problem, target_size=targets.max())
         new = np.array([variable.value for variable in self._variables])
-        if not self._has_line:
+        if self._site.line is None:
             return new, np.zeros_like(predicted.below)
-        duals = self._above.dual_value - self._below.dual_value
+        duals = self._upper_limit.dual_value - self._lower_limit.dual_value
         return new, duals * self._cost_unit / self._voltage_unit

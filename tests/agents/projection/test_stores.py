@@ -108,17 +108,17 @@ def test_projections_and_earnings(item, order_q):
 @pytest.mark.parametrize(("order_q", "spread"), [(True, 3), (False, 30)], ids=["all", "active"])
 def test_each_slot_s_distance_is_divided_by_its_ease(item, order_q, spread):
     device, rng = item.limits(Profiles(SLOTS, AIR), 60 * HOURS), np.random.default_rng(1)
-    ease = spread ** rng.uniform(-1, 1, SLOTS)
+    step_scale = spread ** rng.uniform(-1, 1, SLOTS)
     target = device.size * rng.normal(size=(2, 2, SLOTS))
     p, q, limits = physics(item, order_q)
-    away = cp.vstack([p - 1000 * target[P], q - 1000 * target[Q]]) @ np.diag(ease**-0.5)
+    away = cp.vstack([p - 1000 * target[P], q - 1000 * target[Q]]) @ np.diag(step_scale**-0.5)
     expected = solved(cp.Minimize(cp.norm(away, "fro")), p, q, limits)
 
     def distance(point):
-        return np.linalg.norm((point - target) / np.sqrt(ease))
+        return np.linalg.norm((point - target) / np.sqrt(step_scale))
 
     for solver in ("direct", "cvxpy"):
-        (found,) = Devices([device], SLOTS, order_q, solver).project(target[None], ease)
+        (found,) = Devices([device], SLOTS, order_q, solver).project(target[None], step_scale)
         assert np.abs(found - expected).max() <= 2e-3 * device.size
         assert distance(found) <= distance(expected) + 1e-6 * device.size
         p.value, q.value = 1000 * found
