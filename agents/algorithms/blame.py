@@ -1,20 +1,19 @@
-"""Where in a user's own code an error arose."""
+"""Finds where in a user's own code an error arose."""
 
 import sysconfig
 import traceback
 
 from feederflex.agents.algorithms.classes import origin_of
 
-_LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
-
 
 def in_words(error: BaseException) -> str:
-    """With the innermost line that is neither ours nor a library's, if there is one."""
+    """Put an error in words, with the innermost line of the user's own code, if there is one."""
+    libraries = [sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")]
     words = f"{type(error).__name__}: {error}"
-    places = [
-        (frame.f_code.co_filename, line)
-        for frame, line in traceback.walk_tb(error.__traceback__)
-        if not str(frame.f_globals.get("__name__")).startswith("feederflex.")
-    ]
-    own = [place for place in places if not place[0].startswith((*_LIBRARIES, "<frozen"))]
-    return words + " ({}, line {})".format(*origin_of(*own[-1])) if own else words
+    for frame, line in reversed(list(traceback.walk_tb(error.__traceback__))):
+        file = frame.f_code.co_filename
+        is_ours = str(frame.f_globals.get("__name__")).startswith("feederflex.")
+        if not is_ours and not file.startswith((*libraries, "<frozen")):
+            file, line = origin_of(file, line)
+            return f"{words} ({file}, line {line})"
+    return words

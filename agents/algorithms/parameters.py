@@ -7,10 +7,12 @@ from feederflex.scenarios.inputs.mistakes import shown
 from feederflex.scenarios.inputs.schema import ANY_NUMBER, as_name
 
 Value = float | str | bool
+# A range, a choice of words, or a type. A range includes its ends only if it is a list.
 Spec = Sequence[float] | Sequence[str] | type[bool] | type[str]
 
 
-def is_sound(spec: object) -> bool:
+def is_valid_spec(spec: object) -> bool:
+    """Tell whether a parameter is declared in one of the forms of `Spec`."""
     if not isinstance(spec, tuple | list):
         return spec is bool or spec is str
     is_range = len(spec) == 2 and all(isinstance(bound, Real) for bound in spec)
@@ -18,7 +20,7 @@ def is_sound(spec: object) -> bool:
 
 
 def checked(spec: Spec, value: object) -> Value:
-    """Raises a ValueError that says what it must be."""
+    """Return the value if the spec allows it, or raise a ValueError that says what it must be."""
     if spec is bool:
         if not isinstance(value, bool):
             raise ValueError(f"must be true or false, not {shown(value)}")
@@ -30,7 +32,8 @@ def checked(spec: Spec, value: object) -> Value:
         if (text := as_name(value)) not in spec:
             raise ValueError(f"must be {' or '.join(map(repr, spec))}, not {shown(value)}")
         return text
-    number, is_inclusive = ANY_NUMBER.check(value), isinstance(spec, list)
+    number = ANY_NUMBER.check(value)
+    is_inclusive = isinstance(spec, list)
     if low < number < high or (is_inclusive and number in spec):
         return number
     below, above = ("at most", "at least") if is_inclusive else ("below", "above")

@@ -5,15 +5,14 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
 
-from feederflex.agents.algorithms import parameters
+from feederflex.agents.algorithms import blame, parameters
 from feederflex.agents.algorithms.admm.asynchronous import AsyncAdmm
 from feederflex.agents.algorithms.admm.method import Admm
 from feederflex.agents.algorithms.base import Algorithm
-from feederflex.agents.algorithms.blame import in_words
 from feederflex.agents.algorithms.pcpm.method import Pcpm
 from feederflex.agents.algorithms.pcpm.split import PcpmSplit
 from feederflex.agents.algorithms.plug_ins import load_plug_in
-from feederflex.agents.algorithms.sources import Source
+from feederflex.agents.algorithms.sources import SourceFile
 from feederflex.scenarios.errors import InputError
 from feederflex.scenarios.inputs.mistakes import blaming
 
@@ -29,53 +28,65 @@ class Code(NamedTuple):
     """An algorithm, and the files that it was run from."""
 
     method: type[Algorithm]
-    file: Source | None
-    modules: dict[str, Source]
+    file: SourceFile | None
+    modules: dict[str, SourceFile]
 
     @property
     def module_files(self) -> dict[Path, bytes]:
-        """By the paths at which a file beside them would find them."""
+        """The modules' code, by the paths at which a plug-in beside them would import them."""
         files = {}
         for name, source in self.modules.items():
             path = Path(*name.split("."))
-            files[path / "__init__.py" if source.is_package else path.with_suffix(".py")] = (
-                source.code
-            )
+            path = path / "__init__.py" if source.is_package else path.with_suffix(".py")
+            files[path] = source.code
         return files
 
 
 def find_algorithm(
     name: str, sha256: str | None = None, modules: Mapping[str, str] | None = None
 ) -> type[Algorithm]:
+    """Return the class that `find_code` finds."""
     return find_code(name, sha256, modules).method
 
 
 def find_code(
     name: str, sha256: str | None = None, modules: Mapping[str, str] | None = None
 ) -> Code:
-    """A user's code must have the hashes that are given."""
+    """Find an algorithm by its name. Refuse a user's if it lacks the hashes that are given."""
     if name in BUILT_IN:
-        return Code(BUILT_IN[name], None, {})
-    code = _users_code(name)
-    changed = []
-    if sha256 not in (None, code.file and code.file.sha256):
-        changed.append(str(code.file.path if code.file else name))
-    if modules is not None:
-        changed += [str(s.path) for key, s in code.modules.items() if modules.get(key) != s.sha256]
-        changed += [f"module {key} of {name}" for key in modules if key not in code.modules]
-    if changed:
-        raise InputError(
-            f"{changed[0]}: has changed since the run began, so the run cannot carry on"
-        )
+        return Code(BUILT_IN[name], file=None, modules={})
+    code = _load_users_algorithm(name)
+    if changed := _first_change(name, code, sha256, modules):
+        raise InputError(f"{changed}: has changed since the run began, so the run cannot carry on")
     return code
 
 
-def _users_code(name: str) -> Code:
+def _first_change(
+    name: str, code: Code, sha256: str | None, modules: Mapping[str, str] | None
+) -> str | None:
+    """Name a file or a module that differs from the given hashes, if any does."""
+    if sha256 is not None:
+        if code.file is None:
+            return name
+        if code.file.sha256 != sha256:
+            return str(code.file.path)
+    if modules is not None:
+        for module, source in code.modules.items():
+            if modules.get(module) != source.sha256:
+                return str(source.path)
+        for module in modules:
+            if module not in code.modules:
+                return f"module {module} of {name}"
+    return None
+
+
+def _load_users_algorithm(name: str) -> Code:
+    """Load FILE.py:NAME or MODULE:NAME, and check that it is a well-formed algorithm."""
     place, _, attribute = name.rpartition(":")
     try:
         plug_in = load_plug_in(place)
     except (Exception, SystemExit) as error:
-        raise InputError(f"--algorithm {name}: {in_words(error)}") from None
+        raise InputError(f"--algorithm {name}: {blame.in_words(error)}") from None
     found = getattr(plug_in.module, attribute, None)
     if not (isinstance(found, type) and issubclass(found, Algorithm)):
         problem = "is not a subclass of feederflex.Algorithm" if found else f"is not in {place}"
@@ -98,7 +109,7 @@ def _check_parameters(name: str, algorithm: type[Algorithm]) -> None:
     if not (isinstance(algorithm.parameters, Mapping) and isinstance(algorithm.defaults, Mapping)):
         raise InputError(f"--algorithm {name}: parameters and defaults must be dicts")
     for key, spec in algorithm.parameters.items():
-        if not parameters.is_sound(spec):
+        if not parameters.is_valid_spec(spec):
             forms = "(low, high), [low, high], a tuple of words, bool or str"
             raise InputError(f"--algorithm {name}: parameters: {key}: must be {forms}")
         with blaming(f"--algorithm {name}: defaults: {key}", ValueError):
@@ -114,6 +125,5 @@ def _check_fields(name: str, algorithm: type[Algorithm]) -> None:
             if type(shape) is not tuple or shape.count(-1) > 1 or min(shape, default=0) < -1:
                 raise ValueError(f"the shape of {field!r} must be a tuple of lengths")
     except Exception as error:
-        raise InputError(
-            f"--algorithm {name}: fields: {in_words(error).removeprefix('ValueError: ')}"
-        ) from None
+        problem = blame.in_words(error).removeprefix("ValueError: ")
+        raise InputError(f"--algorithm {name}: fields: {problem}") from None
