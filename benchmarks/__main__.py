@@ -1,3 +1,9 @@
+"""Measures the named groups, or all, and exits 1 if a target is missed.
+
+Each group is a module whose `figures` yields what it measures. A figure's target is stated there,
+as its `at_most` or `at_least`, and nowhere else.
+"""
+
 import importlib
 import sys
 

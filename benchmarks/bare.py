@@ -6,6 +6,12 @@ from feederflex.protocol.frames import UNNUMBERED
 from feederflex.protocol.link import Link
 
 
+def replace(owner: object, name: str, new: object) -> None:
+    """Fail if the name has gone, or the benchmark would compare a run with itself."""
+    getattr(owner, name)
+    setattr(owner, name, new)
+
+
 def strip() -> None:
     from feederflex.agents.hosting.node import Node
 
@@ -16,16 +22,20 @@ def strip() -> None:
     def send(link, kind, iteration, body, now):
         link._emit(link._frame(now, False, UNNUMBERED, iteration, body), kind, True, now)
 
-    Link.send, Link.receive = send, receive
-    Link.deadline, Link.tick = lambda link: inf, lambda link, now: None
-    Node.save = lambda node: None
+    replace(Link, "send", send)
+    replace(Link, "receive", receive)
+    replace(Link, "deadline", lambda link: inf)
+    replace(Link, "tick", lambda link, now: None)
+    replace(Node, "save", lambda node: None)
 
 
 if __name__ == "__main__":
-    from feederflex.coordinator import api, cli
+    from feederflex.coordinator import cli
+    from feederflex.coordinator.runtimes import starters
     from feederflex.coordinator.runtimes.spawner import Spawner
 
-    api.spawner_for = lambda *_: Spawner(["benchmarks.bare"])
+    # The fork server imports this module, and so strips every host.
+    replace(starters, "Spawner", lambda preload: Spawner([*preload, "benchmarks.bare"]))
     cli.main()
 else:
     strip()

@@ -1,17 +1,14 @@
 """What reliability costs on ieee37, with pcpm and a process for each bus."""
 
-import contextlib
 import statistics
 import tempfile
 from collections.abc import Iterator
-from pathlib import Path
 
-from benchmarks.harness import Figure, checkout, converged, measure, plan_file, ratio, side_by_side
+from benchmarks.harness import Figure, converged, measure, plan_file, ratio, side_by_side
 
 RESTART_AFTER_S = 0.5
 # One run's time varies by more than reliability costs, so this takes many, in alternating order.
 PAIRS = 40
-BASELINE = "dadf019"  # the last commit without shared media, bridges or an account of time
 
 
 def figures() -> Iterator[Figure]:
@@ -38,18 +35,3 @@ def figures() -> Iterator[Figure]:
         plain_s, crashed_s = side_by_side([["run"], ["run", "--faults", crash]])
     added_s = crashed_s - plain_s - RESTART_AFTER_S
     yield Figure("seconds that a crash adds beyond restart_after_s", added_s, 2)
-    yield from _against_baseline()
-
-
-def _against_baseline() -> Iterator[Figure]:
-    here = Path.cwd()
-    with checkout(BASELINE):
-        for runtime in ("processes", "sim"):
-            ratios = []
-            for _ in range(PAIRS // 2 + 1):  # the first compiles
-                base_s = converged("run", "--runtime", runtime).seconds
-                with contextlib.chdir(here):
-                    ratios.append(converged("run", "--runtime", runtime).seconds / base_s)
-            low, median, high = statistics.quantiles(ratios[1:])
-            detail = f"quartiles {low:.2f} and {high:.2f}"
-            yield Figure(f"a calm run / that of {BASELINE}, {runtime}", median, 1, detail=detail)

@@ -1,6 +1,5 @@
 """Whole commands, measured side by side: in turn, several times, and compared by their medians."""
 
-import compileall
 import contextlib
 import json
 import os
@@ -9,7 +8,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -96,16 +95,6 @@ def side_by_side(commands: Sequence[Sequence[object]], repeats: int = 5) -> list
     """The median seconds of each command."""
     rounds = [[converged(*command).seconds for command in commands] for _ in range(repeats)]
     return [statistics.median(seconds) for seconds in zip(*rounds, strict=True)]
-
-
-@contextlib.contextmanager
-def checkout(commit: str) -> Iterator[None]:
-    """`python -m feederflex` takes the package from the working folder."""
-    files = subprocess.run(["git", "archive", commit], capture_output=True, check=True).stdout
-    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        subprocess.run(["tar", "-x"], input=files, check=True)
-        compileall.compile_dir(folder, quiet=2)
-        yield
 
 
 def ratio(name: str, ours: float, base: float, unit: str, **target: float) -> Figure:

@@ -44,7 +44,8 @@ def _bridges() -> Iterator[Figure]:
         plan = {"on_lost": "bridge", "rejoin": bool(down_s)}
         for algorithm in ("pcpm", "admm", "async"):
             width_kw = simulate("ieee37", *faults, plan=plan, algorithm=algorithm).device_width_kw
-            name = f"gap, {algorithm}, {bus} bridged{' and back' * bool(down_s)}, %"
+            event = "bridged and back" if down_s else "bridged"
+            name = f"gap, {algorithm}, {bus} {event}, %"
             yield Figure(name, 100 * abs(1 - width_kw / optimum_kw), 0.1, detail=f"{width_kw:.2f}")
 
 

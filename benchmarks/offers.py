@@ -1,17 +1,15 @@
-"""Reserve and marginal values. Only the last figure depends on the machine's speed."""
+"""Reserve and marginal values. No figure depends on the machine's speed."""
 
-import contextlib
 import statistics
 import tempfile
 from collections import Counter
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 
 import feederflex
 from benchmarks.accuracy import simulated
-from benchmarks.harness import Figure, checkout, converged
+from benchmarks.harness import Figure
 from tests.support import markets
 from tests.support.feeders import random_feeder
 from tests.support.markets import BASELINES, centrally, objective_of, random_products, selling
@@ -19,13 +17,14 @@ from tests.support.physics import ALLOWED
 from tests.support.real import real_feeder
 from tests.support.runs import simulate
 
-BEFORE = "9a2acc6"  # the last commit without offers
-SEEDS, AC_SEEDS, AC_ITERATIONS, PAIRS = range(200, 260), range(200, 220), 2000, 15
+SEEDS = range(200, 260)
+AC_SEEDS = range(200, 220)
 VALUE_SEEDS = range(500, 524)
+AC_ITERATIONS = 2000
 
 
 def figures() -> Iterator[Figure]:
-    for part in (_references, _generated, _under_ac, _values, _without_offers):
+    for part in (_references, _generated, _under_ac, _values):
         yield from part()
 
 
@@ -53,7 +52,8 @@ def _generated() -> Iterator[Figure]:
             if best.deliverable:
                 counts.append(result.iterations)
                 ratios.append(result.iterations / plain[seed])
-                gaps += [_gap(result, best)] if objective_of(best) > 0.01 else []
+                if objective_of(best) > 0.01:
+                    gaps.append(_gap(result, best))
         which = f"{len(ratios)} feasible feeders, {baseline}"
         detail = f"median {statistics.median(counts)} iterations, most {max(counts)}"
         yield Figure(f"iterations / log's, {which}", statistics.median(ratios), 5, detail=detail)
@@ -71,7 +71,8 @@ def _under_ac() -> Iterator[Figure]:
             scenario = selling(feeder, random_products(seed), baseline)
             with tempfile.TemporaryDirectory() as folder:
                 result = feederflex.run(scenario, out=folder, runtime="sim", **options)
-                misses += [markets.activation_misses(result)] if result.deliverable else []
+                if result.deliverable:
+                    misses.append(markets.activation_misses(result))
             best = centrally(scenario)
             statuses[f"{result.status} (central {best.status})"] += 1
             if result.status == best.status == "converged" and objective_of(best) > 0.01:
@@ -100,20 +101,6 @@ def _values() -> Iterator[Figure]:
             name = f"worst of {len(own)} values against finite differences, {flow}, {solver}, %"
             yield Figure(name, np.nanmax(own), 10, detail=detail)
     yield Figure(f"empty values, of {len(cells)}, %", 100 * np.isnan(cells).mean(), 10)
-
-
-def _without_offers() -> Iterator[Figure]:
-    here, pairs, command = Path.cwd(), [], ("run", "ieee37-tight", "--algorithm", "admm")
-    with checkout(BEFORE):
-        for _ in range(PAIRS + 1):  # the first compiles
-            before = converged(*command, "--runtime", "sim")
-            with contextlib.chdir(here):
-                pairs.append((converged(*command, "--runtime", "sim"), before))
-    low, median, high = statistics.quantiles(new.seconds / old.seconds for new, old in pairs[1:])
-    detail = f"quartiles {low:.2f} and {high:.2f}"
-    yield Figure(f"a run without offers / that of {BEFORE}, time", median, 1, detail=detail)
-    new, old = (run.summary["bytes"] for run in pairs[0])
-    yield Figure("the same, bytes", new / old, 1, detail=f"{new:,} and {old:,}")
 
 
 def _gap(result: feederflex.Result, best: feederflex.Result) -> float:

@@ -13,7 +13,6 @@ from tests.support.days import check_day, operated
 from tests.support.physics import day_misses
 from tests.support.watching import browser, live
 
-AC = {"feeder.power_flow": "ac"}
 DAYS, PAIRS, CLICKS = 100, 9, 10
 
 
@@ -23,8 +22,10 @@ def figures() -> Iterator[Figure]:
     breaches = sum(day.summary["device_breaches"] + day.summary["overruled"] for day in days)
     yield Figure(f"device limits breached or overruled, {DAYS} days of random faults", breaches, 0)
     yield _warm_against_cold()
-    one = ["run", "--algorithm", "admm"]
-    day_s, run_s = side_by_side([["operate", *one[1:], "--replan-every", 3], one], repeats=3)
+    # A day plans under AC flow, so the run that it is held against does too.
+    day = ["operate", "--algorithm", "admm", "--replan-every", 3]
+    run = ["run", "--algorithm", "admm", "--set", "feeder.power_flow=ac"]
+    day_s, run_s = side_by_side([day, run], repeats=3)
     yield ratio("a day of ieee37, planning hourly / one run", day_s, run_s, "s", at_most=15)
     with browser() as page:
         yield _watched_against_not(page)
@@ -35,7 +36,7 @@ def figures() -> Iterator[Figure]:
 def _calm_days() -> Iterator[Figure]:
     cases = [("ieee37", requests) for requests in ("random", "upper", "lower")]
     cases += [("ieee37-tight", "random"), ("ieee37-homes", "random")]
-    days = [operated(name, set=AC, requests=requests) for name, requests in cases]
+    days = [operated(name, requests=requests) for name, requests in cases]
     missed_kw = max(day.operation["missed_kw"].max() for day in days)
     yield Figure(f"most kW missed in a slot, {len(days)} calm days", missed_kw, 0.1)
     found = [vars(day_misses(day)) for day in days]
