@@ -177,10 +177,11 @@ def _figures(scenario: Scenario, seen: Overview) -> dict[str, Any]:
 
 
 def describe(checked: Checked) -> str:
-    """The summary that `check` prints."""
+    """Write the summary that `check` prints."""
     count = len(checked.warnings)
+    warnings = "1 warning" if count == 1 else f"{count or 'no'} warnings"
     blocks = [
-        [f"{checked.scenario.name}: no faults, {count or 'no'} warning{'s' * (count != 1)}"],
+        [f"{checked.scenario.name}: no faults, {warnings}"],
         [f"{label:<12}{text}" for label, text in _rows(checked.scenario, checked.summary)],
         [f"Warning: {warning}" for warning in checked.warnings],
     ]

@@ -89,12 +89,16 @@ def import_feeder(
         warnings += overloads(own, overview(own))
     summary = _summary(source, grid, found, scenario)
     if not profiles and (worst := day_error(grid, found, bare)):
+        error_pu, where = worst
         line = (
             f"Voltage error against {grid.tool}, with its controls at work, at the day's highest "
-            f"and lowest demand: at most {worst[0]:.5f} pu" + f", {worst[1]}" * (worst[0] >= 5e-6)
+            f"and lowest demand: at most {error_pu:.5f} pu"
         )
+        if error_pu >= 5e-6:  # so it does not print as zero
+            line += f", {where}"
         summary += (line,)
-        warnings += [line] * (worst[0] > _TARGET_ERROR_PU)
+        if error_pu > _TARGET_ERROR_PU:
+            warnings.append(line)
     imported = Imported(
         path,
         scenario,
@@ -217,9 +221,10 @@ def _limits_advice(
     limits = changes.get("v_min_pu", feeder.v_min_pu), changes.get("v_max_pu", feeder.v_max_pu)
     if advice := frozen_taps(grid, found, scenario, problem, both[1]):
         return limits, [advice]
+    own_limits = ", or those of single buses," if feeder.buses else ""
     return limits, [
         f"The feeder breaks its voltage limits of {feeder.v_min_pu:g} to {feeder.v_max_pu:g} pu"
-        f"{', or those of single buses,' * bool(feeder.buses)} "
+        f"{own_limits} "
         f"before any device is added or controlled: it runs from {low:.4f} to {high:.4f} pu, so a "
         f"run may be infeasible. These limits would hold: {options}"
     ]

@@ -28,7 +28,7 @@ class Draft:
     lists: dict[str, list[RawTable]]
     # Sections and lists that could not be read whole. What rests on them is not checked.
     broken: set[str] = field(default_factory=set)
-    is_stored: bool = False  # with a result, so its times are not judged again
+    checks_times: bool = True  # whether the profiles' times must step by the length of a slot
     is_actual: bool = False  # what came to pass, in which a device may well miss a limit
     version: int | None = None  # of the format, if it was read from a file
 
@@ -47,12 +47,10 @@ class Draft:
         draft.feeder.values.update(FEEDER.values_of(scenario.feeder))
         draft.objective.values.update(OBJECTIVE.values_of(scenario.objective))
         for kind, schema in ITEMS.items():
-            holder = (
-                getattr(draft, SECTION_OF[kind]).values
-                if kind in SECTION_OF
-                else dict(vars(scenario))
-            )
-            items = holder.pop(kind)
+            if kind in SECTION_OF:
+                items = getattr(draft, SECTION_OF[kind]).values.pop(kind)
+            else:
+                items = getattr(scenario, kind)
             draft.lists[kind] = [
                 _item(kind, schema.values_of(item), draft.heading.source, position)
                 for position, item in enumerate(items, start=1)
@@ -79,6 +77,7 @@ class Draft:
         self.heading.update(heading)
 
     def _merge(self, kind: str, devices: list[RawTable]) -> None:
+        """Lay each device over the inherited one with its id, or else add it."""
         inherited = {name_in(table, "id"): table for table in self.lists[kind]}
         inherited.pop(None, None)
         for device in devices:
@@ -99,6 +98,7 @@ class Draft:
     def _take_list(
         self, holder: RawTable, kind: str, folder: Path, mistakes: Mistakes
     ) -> list[RawTable]:
+        """Remove a list from `holder`, and read its items from a file, a frame or itself."""
         entries = holder.values.pop(kind)
         items, problems = [], []
         is_file = isinstance(entries, str | os.PathLike) and str(entries).strip()
@@ -130,7 +130,7 @@ class Draft:
 
 
 def name_in(table: RawTable, key: str) -> str | None:
-    """The name under this key, if it is a valid one."""
+    """Return the name under this key, or None if there is no valid one."""
     try:
         return composed(as_name(table.values[key]))
     except (KeyError, ValueError):
@@ -138,13 +138,13 @@ def name_in(table: RawTable, key: str) -> str | None:
 
 
 def path_from(folder: Path, written: str | os.PathLike[str]) -> Path:
-    """A path as a file gives it, perhaps one written on Windows."""
+    """Resolve a path that a file in `folder` gives, even one written on Windows."""
     path = os.fspath(written).replace("\\", "/")
     return folder / (os.path.expanduser(path) if path.isprintable() else path)  # noqa: PTH111
 
 
 def _is_frame(entries: Any) -> bool:
-    """Columns, or rows with no names. One table where a list of them belongs is neither."""
+    """Tell whether a list is given as columns, or as rows with no keys, and not as one item."""
     if isinstance(entries, Mapping | list | tuple):
         parts = list(entries.values() if isinstance(entries, Mapping) else entries)
         return bool(parts) and all(is_table(p) and not isinstance(p, Mapping) for p in parts)
@@ -152,6 +152,7 @@ def _is_frame(entries: Any) -> bool:
 
 
 def _items_of(kind: str, sheet: Sheet, mistakes: Mistakes) -> list[RawTable]:
+    """Make an item of each row of a table."""
     schema = ITEMS[kind]
     for name in sheet.columns:
         if name not in schema.keys and name.casefold() not in _NOTES:
@@ -178,6 +179,7 @@ def _items_of(kind: str, sheet: Sheet, mistakes: Mistakes) -> list[RawTable]:
 
 
 def _item(kind: str, values: dict[str, Any], source: str, position: int) -> RawTable:
+    """Make an item, with the words by which an error names it."""
     table = RawTable(values, source)
     ends = name_in(table, "from"), name_in(table, "to")
     if name := name_in(table, "name" if kind == "buses" else "id"):

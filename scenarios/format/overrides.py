@@ -138,12 +138,9 @@ def _set_in_list(
             draft.lists[kind] += items
         elif not items and kind not in draft.broken:
             hint = suggestion(wanted, filter(None, ids))
-            mistakes.add(
-                option,
-                (),
-                f"no {NOUNS[kind]} has the id {wanted!r}{hint}"
-                + "; a new one needs a bus" * (kind in KINDS and not hint.endswith("?")),
-            )
+            if kind in KINDS and not hint.endswith("?"):
+                hint += "; a new one needs a bus"
+            mistakes.add(option, (), f"no {NOUNS[kind]} has the id {wanted!r}{hint}")
     elif not items and kind == "buses":
         hint = f"use feeder.{key} for all, or feeder.buses.NAME.{key} for one"
         mistakes.add(option, key, f"no bus has limits of its own; {hint}")

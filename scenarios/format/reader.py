@@ -11,24 +11,24 @@ from feederflex.scenarios.format.actual import aligned, corrected
 from feederflex.scenarios.format.draft import Draft, path_from
 from feederflex.scenarios.format.overrides import Overrides, apply_overrides
 from feederflex.scenarios.format.synthetic import PREFIX, synthetic
-from feederflex.scenarios.format.upgrades import FORMAT, upgrade, upgrade_stores
+from feederflex.scenarios.format.upgrades import FORMAT, upgrade, upgrade_stored, upgrade_stores
 from feederflex.scenarios.format.validation import validated
 from feederflex.scenarios.inputs.bulk import without_collecting
 from feederflex.scenarios.inputs.caps import MAX_NESTING
 from feederflex.scenarios.inputs.mistakes import Mistakes, RawTable, blaming, listed, suggestion
 from feederflex.scenarios.inputs.schema import as_name, as_path, check_format
+from feederflex.scenarios.inputs.text import BUILT_IN_FOLDER
 from feederflex.scenarios.inputs.toml import read_toml
 from feederflex.scenarios.model import Scenario
 from feederflex.scenarios.staging import settle
 
 Source = str | os.PathLike[str] | Mapping[str, Any] | Scenario
 
-_BUILT_IN_FOLDER = Path(__file__).parents[1] / "data"
 _TO_IMPORT = (".m", ".dss", ".json")
 
 
 def built_in_names() -> list[str]:
-    return sorted(path.stem for path in _BUILT_IN_FOLDER.glob("*.toml"))
+    return sorted(path.stem for path in BUILT_IN_FOLDER.glob("*.toml"))
 
 
 def load(scenario: Source = "ieee37", set: Overrides | None = None) -> Scenario:
@@ -58,45 +58,47 @@ def load_as_of(version: int, scenario: Source, overrides: Overrides | None) -> S
 
 
 def load_stored(path: Path) -> Scenario:
-    """The scenario kept with a result. It opens even if its times would now be refused."""
-    with without_collecting(), Mistakes() as mistakes:
-        draft = _stored_draft(path, mistakes)
-        loaded = validated(draft, mistakes)
-    assert loaded is not None
-    return upgrade_stores(loaded, draft.version or FORMAT)
+    """Load the scenario that is kept with a result, with the meaning that it had then."""
+    return _load_stored(path, is_actual=False)
 
 
 def load_actual(forecast: Scenario, path: Path, is_stored: bool = False) -> Scenario:
-    """What came to pass: a table of the profiles that differ, or a scenario with the same parts."""
+    """Load what came to pass: a table of the profiles that differ, or a whole scenario.
+
+    The copy that `is_stored` in a day's folder is always a whole scenario.
+    """
+    if is_stored:
+        return aligned(_load_stored(path, is_actual=True), forecast, path)
     with without_collecting(), Mistakes() as mistakes:
         if path.suffix.lower() == ".toml":
-            draft = _stored_draft(path, mistakes) if is_stored else _read_draft(str(path), mistakes)
+            draft = _read_draft(str(path), mistakes)
         else:
             draft = Draft.of(replace(forecast, profiles=corrected(forecast, path, mistakes)))
-        loaded = validated(replace(draft, is_stored=is_stored, is_actual=True), mistakes)
+        loaded = validated(replace(draft, is_actual=True), mistakes)
     assert loaded is not None
-    if is_stored:
-        loaded = upgrade_stores(loaded, draft.version or FORMAT)
     return aligned(loaded, forecast, path)
 
 
-def _stored_draft(path: Path, mistakes: Mistakes) -> Draft:
-    draft = _read_draft(str(path), mistakes)
-    upgrade(draft, draft.version or FORMAT)
-    return replace(draft, is_stored=True)
+def _load_stored(path: Path, is_actual: bool) -> Scenario:
+    with without_collecting(), Mistakes() as mistakes:
+        draft = replace(_read_draft(str(path), mistakes), is_actual=is_actual)
+        version = upgrade_stored(draft)
+        loaded = validated(draft, mistakes)
+    assert loaded is not None
+    return upgrade_stores(loaded, version)
 
 
 def _locate(name: str, path: Path) -> Path | Scenario:
-    """The file at `path` if there is one, or else the built-in scenario of this name."""
+    """Find the file at `path`, or else the built-in scenario of this name."""
     settle(path.parent)
     # Unlike Path's methods, these never raise on a name that is too long or forbidden.
     exists, is_folder = os.path.exists(path), os.path.isdir(path)  # noqa: PTH110, PTH112
     if exists and not is_folder:
         return path
     if name in built_in_names():
-        return _BUILT_IN_FOLDER / f"{name}.toml"
+        return BUILT_IN_FOLDER / f"{name}.toml"
     if name.startswith(PREFIX):
-        return synthetic(name, load(_BUILT_IN_FOLDER / "ieee37.toml").profiles)
+        return synthetic(name, load(BUILT_IN_FOLDER / "ieee37.toml").profiles)
     if is_folder:
         files = sorted(map(str, path.glob("*.toml")))
         hint = suggestion(str(path / "scenario.toml"), files)
@@ -118,7 +120,7 @@ def _draft_of_dict(values: Mapping[str, Any], mistakes: Mistakes) -> Draft:
 
 
 def _read_draft(name: str, mistakes: Mistakes) -> Draft:
-    """Lay each file over the one that it extends."""
+    """Read a file and those that it extends, and lay each over its base."""
     layers: dict[Path, tuple[Path, RawTable]] = {}
     versions: list[int] = []
     top = base = _locate(name, Path(name))

@@ -20,7 +20,7 @@ from feederflex.scenarios.model import Scenario
 
 FORMAT = 2
 
-Store = TypeVar("Store", Battery, HeatPump)
+_Unit = TypeVar("_Unit", Battery, HeatPump)
 
 
 def upgrade(draft: Draft, version: int) -> None:
@@ -31,6 +31,17 @@ def upgrade(draft: Draft, version: int) -> None:
         if str(draft.objective.values.get("utility")).casefold() == "reserve":
             draft.objective.values.setdefault("baseline", "chosen")
         _drop_zone_names(draft)
+
+
+def upgrade_stored(draft: Draft) -> int:
+    """Upgrade the copy that is kept with a result, and return the version that it states.
+
+    Its times were accepted when it was written, so they are not judged by today's rules.
+    """
+    version = draft.version or FORMAT
+    upgrade(draft, version)
+    draft.checks_times = False
+    return version
 
 
 def _drop_zone_names(draft: Draft) -> None:
@@ -54,7 +65,7 @@ def upgrade_stores(scenario: Scenario, version: int) -> Scenario:
     )
 
 
-def _ignoring_limits(unit: Store, scenario: Scenario) -> Store:
+def _ignoring_limits(unit: _Unit, scenario: Scenario) -> _Unit:
     """In format 1, an uncontrolled store paid no heed to its limits."""
     heedless = replace(unit, fallback="ignore-limits")
     then, now = (

@@ -69,8 +69,9 @@ def validated(draft: Draft, mistakes: Mistakes) -> Scenario | None:
                     mistakes.add(table, key, problem)
     objective = replace(objective, products=items.pop("products"))
     for table, product in zip(draft.lists["products"], objective.products, strict=True):
-        for key, problem in product.mistakes(profiles, heading.slot_minutes) if product else ():
-            mistakes.add(table, key, problem)
+        if product:
+            for key, problem in product.mistakes(profiles, heading.slot_minutes):
+                mistakes.add(table, key, problem)
     if objective.utility == "reserve" and "products" not in draft.broken:
         _check_reserve(objective, draft.objective, mistakes)
     feeder = replace(feeder, lines=items.pop("lines"), buses=items.pop("buses"))
@@ -142,7 +143,7 @@ def _profiles(
     draft: Draft, uses: list[tuple[RawTable, str, str]], mistakes: Mistakes
 ) -> Profiles | None:
     given = draft.heading.values.get("profiles")
-    slot_minutes = None if draft.is_stored else HEADING.valid(draft.heading, "slot_minutes")
+    slot_minutes = HEADING.valid(draft.heading, "slot_minutes") if draft.checks_times else None
     used = dict.fromkeys(name for _, _, name in uses)
     if isinstance(given, Path) or is_table(given):
         try:

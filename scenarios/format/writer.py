@@ -1,6 +1,5 @@
 """Writes a scenario as two self-contained files that load back exactly."""
 
-import json
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
@@ -8,7 +7,7 @@ from feederflex.scenarios.format.keys import FEEDER, ITEMS, OBJECTIVE
 from feederflex.scenarios.format.profile_table import SLOT
 from feederflex.scenarios.format.upgrades import FORMAT
 from feederflex.scenarios.inputs.tables import TIME, write_table
-from feederflex.scenarios.inputs.toml import write_toml
+from feederflex.scenarios.inputs.toml import toml_value, write_toml
 from feederflex.scenarios.model import KINDS, Scenario
 from feederflex.scenarios.profiles import Profiles
 
@@ -42,11 +41,20 @@ def _write_profiles(profiles: Profiles, path: Path) -> None:
 
 
 def _blocks(scenario: Scenario, comments: Mapping[str, str], table: str) -> list[list[str]]:
-    def above(key: str) -> list[str]:
+    """Lay out the scenario file. An empty list is written only if it has a comment."""
+
+    def comment(key: str) -> list[str]:
         return [f"# {line}".rstrip() for line in comments.get(key, "").splitlines()]
 
-    def pairs(values: Mapping[str, object]) -> list[str]:
-        return [line for key in values for line in (*above(key), *toml_pairs({key: values[key]}))]
+    def commented_pairs(values: Mapping[str, object]) -> list[str]:
+        lines = []
+        for key, value in values.items():
+            lines += comment(key) + toml_pairs({key: value})
+        return lines
+
+    def add_list(kind: str, items: Sequence[object]) -> None:
+        if items or kind in comments:
+            blocks.append(comment(kind) + _rows(kind, items))
 
     heading = {
         "format": FORMAT,
@@ -54,36 +62,28 @@ def _blocks(scenario: Scenario, comments: Mapping[str, str], table: str) -> list
         "slot_minutes": scenario.slot_minutes,
         "profiles": table,
     }
-    feeder = FEEDER.values_of(scenario.feeder)
-    lines, buses = feeder.pop("lines"), feeder.pop("buses")
+    blocks = [commented_pairs(heading)]
+    for kind in KINDS:
+        add_list(kind, getattr(scenario, kind))
+
     objective = OBJECTIVE.values_of(scenario.objective)
     products = objective.pop("products")
-    return [
-        pairs(heading),
-        *(
-            [*above(kind), *_list(kind, getattr(scenario, kind))]
-            for kind in KINDS
-            if getattr(scenario, kind) or kind in comments
-        ),
-        [*above("objective"), "[objective]", *pairs(objective)],
-        *(
-            [[*above("products"), *_list("products", products)]]
-            if products or "products" in comments
-            else []
-        ),
-        ["[feeder]", *pairs(feeder), *above("lines"), *_list("lines", lines)],
-        *([[*above("buses"), *_list("buses", buses)]] if buses or "buses" in comments else []),
-    ]
+    blocks.append([*comment("objective"), "[objective]", *commented_pairs(objective)])
+    add_list("products", products)
+
+    feeder = FEEDER.values_of(scenario.feeder)
+    lines, buses = feeder.pop("lines"), feeder.pop("buses")
+    blocks.append(["[feeder]", *commented_pairs(feeder), *comment("lines"), *_rows("lines", lines)])
+    add_list("buses", buses)
+    return blocks
 
 
-def _list(kind: str, items: Iterable[object]) -> list[str]:
+def _rows(kind: str, items: Iterable[object]) -> list[str]:
+    """Write a list with one device, line or product to a row."""
     rows = (", ".join(toml_pairs(ITEMS[kind].values_of(item))) for item in items)
     return [f"{kind} = [", *(f"  {{ {row} }}," for row in rows), "]"]
 
 
 def toml_pairs(values: Mapping[str, object]) -> list[str]:
-    # JSON spells finite numbers and printable text just as TOML does.
-    return [
-        f"{key} = {json.dumps(value, ensure_ascii=False, default=float)}"
-        for key, value in values.items()
-    ]
+    """Write a line of `key = value` for each. The keys are written as they are given."""
+    return [f"{key} = {toml_value(value)}" for key, value in values.items()]

@@ -172,7 +172,8 @@ def _refuse_mesh(substation: str, links: list[Link], loops: int) -> None:
             check_tree(substation, lines, [RawTable({}, link.id) for link in links], mistakes)
     except InputError as error:
         first = str(error).partition("\n")[0].replace(": from, to:", "")
+        noun = "loops" if loops > 1 else "loop"
         raise InputError(
-            f"is meshed, with {loops} loop{'s' * (loops > 1)}: {first}. Open a branch in each "
+            f"is meshed, with {loops} {noun}: {first}. Open a branch in each "
             "loop, or name a bus below the mesh with --substation"
         ) from None

@@ -22,7 +22,7 @@ def sheet_of(table: Any, name: str, keys: Sequence[str] = ()) -> Sheet:
         columns = _columns(table, keys)
         (rows,) = {len(cells) for cells in columns.values()} or {0}
     except (TypeError, ValueError, IndexError):
-        form = f", or rows of {', '.join(keys[:4])} and so on" * bool(keys)
+        form = f", or rows of {', '.join(keys[:4])} and so on" if keys else ""
         raise InputError(f"{name}: its columns must be lists of one length{form}") from None
     texts = {key: list(map(_as_text, cells)) for key, cells in columns.items()}
     exact = {_as_text(c) for cells in columns.values() for c in cells if _is_number(c)}

@@ -32,7 +32,9 @@ def slots_in_words(moment: Moment, profiles: Profiles) -> str:
     slots, times = f"the {profiles.slots} slots", profiles.time
     if times and isinstance(moment, str):
         return f"{slots}, which start from {times[0]} to {times[-1]}"
-    return slots + ' (a bare number counts slots, and a time is written as "08:00")' * bool(times)
+    if times:
+        return f'{slots} (a bare number counts slots, and a time is written as "08:00")'
+    return slots
 
 
 def position(moment: Moment, profiles: Profiles, slot_minutes: float, after: float) -> float:

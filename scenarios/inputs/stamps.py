@@ -169,10 +169,17 @@ def _readers(texts: list[str], known_s: int | None) -> list[Callable[[str], Stam
     }
     if known_s == HOUR_S:  # "hour" also heads 1345, 13.45 and a spreadsheet's share of a day
         is_packed = has_fractions or max(map(len, texts)) > 2
-        shares = [_counted(DAY_S, 0, 1)] * has_fractions
-        return [_counted(HOUR_S, 0, _YEAR_S / HOUR_S), *[_packed] * is_packed, *shares]
+        ways = [_counted(HOUR_S, 0, _YEAR_S / HOUR_S)]
+        if is_packed:
+            ways.append(_packed)
+        if has_fractions:  # shares of a day
+            ways.append(_counted(DAY_S, 0, 1))
+        return ways
     if known_s:
-        return [_counted(known_s, 0, _YEAR_S / known_s), *[unix[1]] * (known_s == 1)]
+        ways = [_counted(known_s, 0, _YEAR_S / known_s)]
+        if known_s == 1:
+            ways.append(unix[1])
+        return ways
     return [
         _counted(DAY_S, 20_000, 80_000, zero_s=-_SPREADSHEET_EPOCH_DAYS * DAY_S),
         *(_counted(unit_s, 0, _YEAR_S / unit_s) for unit_s in (HOUR_S, 60, 1)),

@@ -132,10 +132,11 @@ def _read_sheet(
         if title is None:
             titles = book.titles()
             matches = {}
-            for name in titles if len(titles) > 1 else ():
-                top, _ = book.page(name, 2 * delimited.MAX_TITLE_LINES)
-                with contextlib.suppress(InputError):
-                    matches[name] = find_header(path, top, expected, "\t").matches
+            if len(titles) > 1:
+                for name in titles:
+                    top, _ = book.page(name, 2 * delimited.MAX_TITLE_LINES)
+                    with contextlib.suppress(InputError):
+                        matches[name] = find_header(path, top, expected, "\t").matches
             titles = [name for name in matches if matches[name]] or list(matches) or titles[:1]
             if len(titles) > 1:
                 raise InputError(

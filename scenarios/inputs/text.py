@@ -1,7 +1,7 @@
 """Reads a text file however an editor or a spreadsheet encoded it."""
 
-import codecs
 import errno
+import logging
 import os
 import re
 import unicodedata
@@ -10,23 +10,20 @@ from pathlib import Path
 from feederflex.scenarios.errors import InputError
 from feederflex.scenarios.inputs.caps import MAX_FILE_BYTES, check_count
 
-# UTF-32 comes first because its little-endian mark begins with that of UTF-16.
-_MARKED_ENCODINGS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
+BUILT_IN_FOLDER = Path(__file__).parents[1] / "data"  # whose files are all UTF-8
 ZIP_SIGNATURE = b"PK\x03\x04"
 _OLD_OFFICE_SIGNATURE = b"\xd0\xcf\x11\xe0"
 _BLOCK_BYTES = 2**22
-_BINARY = re.compile(r"[\x00-\x08]")
+_CONTROL_CHARACTER = re.compile(r"[\x00-\x08]")
 _LINE_END = re.compile(r"\r{1,3}\n|\r")
 _DOS_END_OF_FILE = "\x1a"
 
+# `decoded` reports what cannot be read, so the library need not print a warning too.
+logging.getLogger("bs4.dammit").addHandler(logging.NullHandler())
+
 
 def read_bytes(path: Path, most: int | None = MAX_FILE_BYTES) -> bytes:
+    """Read a file of at most `most` bytes. Every failure is an InputError."""
     try:
         with path.open("rb") as file:
             if most is None:
@@ -50,38 +47,41 @@ def read_bytes(path: Path, most: int | None = MAX_FILE_BYTES) -> bytes:
 
 
 def read_text(path: Path, most: int = MAX_FILE_BYTES) -> str:
-    """The file's text, with no byte-order mark and with every line ending in "\\n"."""
+    """Read a file's text, with no byte-order mark and with every line ending in "\\n"."""
     return decoded(path, read_bytes(path, most))
 
 
+def read_utf8(path: Path, most: int = MAX_FILE_BYTES) -> str:
+    """Read, as `read_text` does, a file that feederflex wrote and whose encoding is thus known."""
+    try:
+        return _with_plain_line_ends(read_bytes(path, most).decode("utf-8"))
+    except UnicodeDecodeError:
+        raise InputError(f"{path}: is damaged: it is not UTF-8 text") from None
+
+
 def decoded(path: Path, data: bytes) -> str:
+    """Turn the bytes of a file into text, as `read_text` gives it."""
+    if path.is_relative_to(BUILT_IN_FOLDER):
+        return _with_plain_line_ends(data.decode("utf-8"))
     if data.startswith(ZIP_SIGNATURE):
         raise InputError(f"{path}: is a workbook or an archive, not text")
     if data.startswith(_OLD_OFFICE_SIGNATURE):
         raise InputError(
             f"{path}: is an old .xls workbook, or one with a password; save it as .xlsx or CSV"
         )
-    for encoding in _likely_encodings(data):
-        try:
-            text = data.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        if not _BINARY.search(text):
-            return _LINE_END.sub("\n", text.lstrip("\ufeff").rstrip(_DOS_END_OF_FILE))
-    raise InputError(f"{path}: is binary, or text in an unknown encoding; save it as UTF-8")
+    from bs4 import UnicodeDammit  # slow to import, and a built-in scenario has no need of it
+
+    reading = UnicodeDammit(data, user_encodings=["utf-8", "cp1252"])
+    text = reading.unicode_markup or ""
+    if text and (reading.contains_replacement_characters or _CONTROL_CHARACTER.search(text)):
+        raise InputError(f"{path}: is binary, or text in an unknown encoding; save it as UTF-8")
+    return _with_plain_line_ends(text)
 
 
 def composed(name: str) -> str:
-    """Some programs save ü as two characters, which look the same and must name the same thing."""
+    """Give a name its one Unicode spelling, since some programs save ü as two characters."""
     return unicodedata.normalize("NFC", name)
 
 
-def _likely_encodings(data: bytes) -> tuple[str, ...]:
-    for mark, encoding in _MARKED_ENCODINGS.items():
-        if data.startswith(mark):
-            return (encoding,)
-    # In UTF-16 with no mark, every other byte of mostly Latin text is zero.
-    even, odd = data[0::2].count(0), data[1::2].count(0)
-    if abs(even - odd) > len(data) / 4:
-        return ("utf-16-be" if even > odd else "utf-16-le",)
-    return ("utf-8", "cp1252")
+def _with_plain_line_ends(text: str) -> str:
+    return _LINE_END.sub("\n", text.lstrip("\ufeff").rstrip(_DOS_END_OF_FILE))

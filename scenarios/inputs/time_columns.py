@@ -58,9 +58,11 @@ class TimeColumn(NamedTuple):
         return " and ".join(self.names)
 
     def read(self, slot_s: float) -> list[list[Stamp]]:
-        """Every way to read it. An end may be written as the slot's last minute or second."""
+        """Return every way to read it. An end may be given as the slot's last minute or second."""
         found = self.stamps or readings(self.cells)
-        for short_s in (1, 60) if self.ends and slot_s >= 300 else ():
+        if not self.ends or slot_s < 300:
+            return found
+        for short_s in (1, 60):
             if all(round(stamp.wall_s + short_s) % 300 == 0 for stamp in found[0]):
                 return [_added(row, [Stamp(short_s)] * len(row)) for row in found]
         return found
@@ -134,8 +136,8 @@ def _written(name: str, columns: Columns) -> TimeColumn:
         if other != name and (ends or folded(other) in _DATE_HEADINGS):
             days = [re.sub(r"[ T]00:00(:00)?$", "", day) for day in columns[other]]
             joined = [f"{day} {time}" for day, time in zip(days, times, strict=True)]
-            for row in range(1, len(days)) if ends else ():
-                if _MIDNIGHT.fullmatch(times[row]) and days[row] == days[row - 1]:
+            for row in range(1, len(days)):
+                if ends and _MIDNIGHT.fullmatch(times[row]) and days[row] == days[row - 1]:
                     joined[row] = f"{days[row]} 24:00"
             if are_dated(joined) and not are_dated(times):
                 return TimeColumn([name], joined, ends)

@@ -147,7 +147,7 @@ def _out_of_step(step_s: float, slot_s: float) -> str:
     if step_s < 0:
         return "a repeat, or out of order"
     if step_s > slot_s and (slots := step_s / slot_s).is_integer():
-        return f"a gap of {slots - 1:g} slot{'s' * (slots > 2)}"
+        return f"a gap of {slots - 1:g} slots" if slots > 2 else "a gap of 1 slot"
     return f"{step_s / 60:g} minutes later, but slot_minutes is {slot_s / 60:g}"
 
 

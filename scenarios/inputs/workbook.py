@@ -61,9 +61,10 @@ class Workbook:
                 if (number, column) in merged:
                     shown_below[column] = merged[number, column], texts[column]
             shown_below = {key: span for key, span in shown_below.items() if span[0] >= number}
-            for column, (_, text) in shown_below.items() if any(texts) else ():
-                texts += [""] * (column + 1 - len(texts))
-                texts[column] = text
+            if any(texts):
+                for column, (_, text) in shown_below.items():
+                    texts += [""] * (column + 1 - len(texts))
+                    texts[column] = text
             quoted = ('"' + text.replace('"', '""') + '"' if text else "" for text in texts)
             lines.append("\t".join(quoted).rstrip("\t"))
         if blanks and not rows:

@@ -138,6 +138,7 @@ def _target(tokens: list[Token]) -> list[Token]:
 
 
 def _unreadable(tokens: list[Token], why: str) -> InputError:
-    text = "".join(" " * token.spaced + token.text for token in tokens[:40]).strip()
+    words = (f" {token.text}" if token.spaced else token.text for token in tokens[:40])
+    text = "".join(words).strip()
     excerpt = text.partition("\n")[0][:70]
     return InputError(f"line {tokens[0].line}: cannot read {excerpt!r}: {why}")

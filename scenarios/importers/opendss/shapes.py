@@ -145,8 +145,8 @@ def _name_the_rest(
     for element, keys in others.items():
         for id in active.each(element, Grid("")):
             if any(map(active.text, keys)):
-                what = "temperature " * (element == "pvsystem")
-                grid.notes.warn(f"The {what}shapes of these are left out", id)
+                what = "temperature shapes" if element == "pvsystem" else "shapes"
+                grid.notes.warn(f"The {what} of these are left out", id)
 
 
 def _shape(name: str, grid: Grid) -> _Shape | None:

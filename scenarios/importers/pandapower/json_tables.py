@@ -65,8 +65,9 @@ def load_net(text: str, notes: Notes) -> tuple[Any, dict[str, Any]]:
             net[key] = net[key].map(_with_curve)
     net["user_pf_options"] = dict(_plain(content.get("user_pf_options")) or {})
     profiles = content.get("profiles")
-    tables = profiles.items() if isinstance(profiles, dict) else ()
-    return net, {key: _frame(key, table) for key, table in tables if _is_table(table)}
+    if not isinstance(profiles, dict):
+        return net, {}
+    return net, {key: _frame(key, table) for key, table in profiles.items() if _is_table(table)}
 
 
 def _check_references(net: Any) -> None:
@@ -94,8 +95,8 @@ def _check_numbers(net: Any) -> None:
     for kind, columns in _NEEDED.items():
         table = net[kind][net[kind].in_service.astype(bool)]
         for column in columns:
-            for index in table.index[table[column].isna()] if column in table else ():
-                raise InputError(f"{kind}-{index}: {column} is missing")
+            if column in table and (is_missing := table[column].isna()).any():
+                raise InputError(f"{kind}-{table.index[is_missing][0]}: {column} is missing")
 
 
 def _check_among(kind: str, references: Any, target: str, net: Any) -> None:
@@ -153,7 +154,9 @@ def _frame(name: str, table: dict[str, Any]) -> Any:
     with contextlib.suppress(ValueError, TypeError):
         frame.index = frame.index.astype(int)
     types = table.get("dtype")
-    for column, kind in types.items() if isinstance(types, dict) else ():
+    if not isinstance(types, dict):
+        types = {}
+    for column, kind in types.items():
         if column in frame and _PLAIN_TYPES.fullmatch(str(kind)):
             with contextlib.suppress(ValueError, TypeError):  # as pandas does for missing integers
                 frame[column] = frame[column].astype(kind)

@@ -20,7 +20,8 @@ def read(tmp_path, content, expected=("id", "p_kw")):
 @pytest.mark.parametrize(
     "content",
     [
-        *(CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")),
+        *(CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-32", "cp1252")),
+        f"\N{BYTE ORDER MARK}{CLEAN}".encode("utf-16-be"),
         *(CLEAN.replace("\n", end) for end in ("\r\n", "\r", "\r\r\n", "\n\n", "\n,\n", ",\n")),
         *(CLEAN.replace(",", delimiter) for delimiter in (";", "\t", " , ")),
         CLEAN.replace(",", ";").replace(".", ","),
@@ -129,3 +130,9 @@ def test_a_legend_under_a_table_of_slots_is_no_slot(columns, tmp_path):
 def test_a_damaged_last_slot_is_no_legend(last, tmp_path):
     (tmp_path / "p.csv").write_text(f"time,P\n00:00,1\n01:00,2\n\n{last}\n")
     assert len(read_table(tmp_path / "p.csv", ["time", "P"]).lines) == 3
+
+
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be"])
+def test_utf_16_with_no_byte_order_mark_is_refused_and_not_misread(tmp_path, encoding):
+    with pytest.raises(InputError, match="unknown encoding; save it as UTF-8"):
+        read(tmp_path, CLEAN.encode(encoding))
