@@ -48,7 +48,7 @@ def cli() -> None:
 
 
 class _Pipe(io.FileIO):
-    """A reader that leaves early, as `head` does, must not end the run or change its exit code."""
+    """Output that survives a reader who leaves early, as `head` does, so that the run goes on."""
 
     _has_failed = False
 
@@ -84,7 +84,7 @@ def main() -> None:
 
 
 def _system_problem(error: Exception) -> str | None:
-    """None if the fault is ours, which deserves its traceback."""
+    """Describe an error of the machine. Return None for a bug, which deserves its traceback."""
     if is_out_of_memory(words := in_words(error)):
         return words
     if not isinstance(error, OSError):
@@ -96,7 +96,7 @@ def _system_problem(error: Exception) -> str | None:
 
 
 def _forgiving(stream: TextIO | None) -> TextIO:
-    """The same stream, which survives being closed and names that its encoding lacks."""
+    """Wrap a stream so that it survives being closed, and letters that its encoding lacks."""
     if stream is None:
         return open(os.devnull, "w", encoding="utf-8")  # noqa: PTH123
     if stream not in (sys.__stdout__, sys.__stderr__) or not isinstance(stream, io.TextIOWrapper):

@@ -1,7 +1,13 @@
-"""The collector of a deployment. Its run folder follows from the agents' journals alone.
+"""The collector of a deployment, which makes the run folder from the agents' journals alone.
 
-So it may start late, or again: it stores each entry before it acknowledges it, and reads them all
-afresh at each start.
+Each agent keeps a journal of what a host would tell a launcher. Its entries reach the collector in
+batches over the network, or straight from the bus's folder if that lies beside the collector's.
+The collector stores each entry before it acknowledges it, checks it, and passes it to the same
+code that hears the hosts of a local run. It reads all stored entries afresh at each start, so it
+may start late, or again.
+
+It ends when every agent has finished, soon after the run has an outcome, or when no news has come
+for longer than any agent would wait.
 """
 
 import contextlib
@@ -40,25 +46,30 @@ _SAY_EVERY_S = 10.0
 
 
 class Collection:
+    """Gathers the journals of one deployment's agents."""
+
     def __init__(self, config: Config, collector: Collector, progress: Progress) -> None:
         self._config, self._collector, self._progress = config, collector, progress
         self._problem, self._plan = collector.problem, collector.rules.plan
         self._buses, self._substation = self._problem.bus_index, self._problem.substation.name
         self._session = secrets.token_bytes(8)
         self._journals = {b: config.journal(f"{folder_name(b)}.{JOURNAL}") for b in self._buses}
-        self._known = {bus: set(journal.entries) for bus, journal in self._journals.items()}
+        self._stored_entries = {
+            bus: set(journal.entries) for bus, journal in self._journals.items()
+        }
         self._sizes_read: dict[str, int] = {}
         self._set_up_at: dict[str, float] = {}  # on each bus's own clock
-        self._left: set[str] = set()
+        self._finished_buses: set[str] = set()
         self._is_out_of_time = False
         self._refused: set[str] = set()
-        self._orphans: list[Silence] = []
+        self._silences_of_parents: list[Silence] = []
         self._news_at = time.monotonic()
         self._heard_at = {self._substation: self._news_at}
         self._called_at = self._news_at
         self.wall_s = 0.0  # since the substation's agent first started
 
     def run(self, transport: Answering, interruption: Interruption) -> None:
+        """Hear the stored entries, and then take in new ones until the run is over."""
         collector = self._collector
         for bus, journal in self._journals.items():
             for raw in journal.entries:
@@ -90,38 +101,47 @@ class Collection:
 
     def _is_over(self) -> bool:
         now, lost_after_s = time.monotonic(), self._plan.lost_after_s
-        if self._orphans and now > self._heard_at[self._substation] + lost_after_s:
+        if self._silences_of_parents and now > self._heard_at[self._substation] + lost_after_s:
             root = self._collector.reports.get(self._substation)
             if not root or root.verdict == "undecided":
-                while self._orphans:
-                    self._collector.hear(dataclasses.replace(self._orphans.pop(0), silent_s=inf))
+                while self._silences_of_parents:
+                    self._collector.hear(
+                        dataclasses.replace(self._silences_of_parents.pop(0), silent_s=inf)
+                    )
         if self._is_out_of_time and self._has_all_it_can_expect(now):
             self._collector.run_out_of_time()
-        if len(self._left) == len(self._buses):
+        if len(self._finished_buses) == len(self._buses):
             return True
         if self._collector.ending:
             return now > self._news_at + FINISH_TIMEOUT_S
         patience_s = self._config.wait_s
-        if self._left:  # so start-up is over
+        if self._finished_buses:  # so start-up is over
             patience_s = min(patience_s, self._config.linger_s)
         return now > max(self._news_at, self._called_at) + patience_s + 2 * lost_after_s
 
     def _has_all_it_can_expect(self, now: float) -> bool:
-        """A bus may be down at the time limit. One that was never heard may yet deliver."""
+        """Return whether to stop waiting once the time limit has passed.
+
+        A bus that was heard and is now quiet may be down. One never heard may yet deliver.
+        """
         collector = self._collector
-        missing = self._buses.keys() - self._left
+        missing = self._buses.keys() - self._finished_buses
         missing -= set(collector.lost)
         is_quiet = now > self._news_at + FINISH_TIMEOUT_S
         return not missing or (is_quiet and missing <= collector.placements.keys())
 
     def _awaited(self) -> str:
+        """Name the buses that have not started, or else those that have no verdict."""
         reports, placed = self._collector.reports, self._collector.placements
         names = [bus for bus in self._buses if bus not in placed] or [
             bus for bus in self._buses if bus not in reports or reports[bus].verdict == "undecided"
         ]
-        return f"bus{'es' * (len(names) > 1)} {listed(names)}" if names else "the agents"
+        if not names:
+            return "the agents"
+        return f"bus {names[0]}" if len(names) == 1 else f"buses {listed(names)}"
 
     def _serve(self, transport: Answering) -> None:
+        """Store the batches that arrive within a moment, and acknowledge each."""
         for (bus,), data in transport.wait(_LOOK_EVERY_S)[0]:
             self._collector.launcher_bytes += len(data)
             if batch := self._batch(data):
@@ -134,6 +154,7 @@ class Collection:
                 transport.answer(msgpack.packb([self._session, stored, self._collector.ending]))
 
     def _batch(self, data: bytes) -> tuple[bytes, int, list[bytes]] | None:
+        """Return a batch's session, first index and entries, or None if it is not sound."""
         with contextlib.suppress(ValueError, TypeError):
             version, token, session, first, entries = msgpack.unpackb(data)
             is_sound = type(first) is int and 0 <= first < 2**53 and type(entries) is list
@@ -143,7 +164,7 @@ class Collection:
         return None
 
     def _read_folders(self) -> None:
-        """The buses' own, where they lie beside the collector's. Parents come first."""
+        """Read the journals of buses whose folders lie beside the collector's, parents first."""
         parent = self._config.folder.resolve().parent
         for bus in self._buses:
             path = parent / folder_name(bus) / STATE / JOURNAL
@@ -161,15 +182,16 @@ class Collection:
             self._store(bus, entries)
 
     def _store(self, bus: str, entries: list[bytes]) -> None:
-        if news := [raw for raw in dict.fromkeys(entries) if raw not in self._known[bus]]:
+        if news := [raw for raw in dict.fromkeys(entries) if raw not in self._stored_entries[bus]]:
             self._journals[bus].append(*news)
             self._journals[bus].sync()
-            self._known[bus].update(news)
+            self._stored_entries[bus].update(news)
             self._news_at = self._heard_at[bus] = time.monotonic()
             for raw in news:
                 self._hear(bus, raw)
 
     def _hear(self, name: str, raw: bytes) -> None:
+        """Act on one entry of a bus's journal, unless it is malformed or not that bus's to make."""
         collector, bus = self._collector, self._problem.buses[self._buses[name]]
         entry = valid_entry(raw, bus, self._plan)
         if entry is None:
@@ -187,25 +209,28 @@ class Collection:
             case OutOfTime():
                 self._is_out_of_time = self._config.settings.time_limit is not None
             case Outcome():
-                self._left.add(name)
+                self._finished_buses.add(name)
             case Started():
                 if name in collector.placements:
                     collector.restarted([bus], entry.seconds)
                 collector.history.starts[name] = collector.history.starts.get(name, 0) + 1
                 collector.placements[name] = Placement(self._buses[name], entry.pid, entry.address)
             case Silence() if self._may_be_excluded(entry):
-                self._orphans.append(entry)
+                self._silences_of_parents.append(entry)
             case _:
                 collector.hear(entry)
 
     def _may_be_excluded(self, silence: Silence) -> bool:
-        """Journals come in any order, so this says nothing while the substation lives."""
+        """Return whether a bus misses its parent, which may only have given that bus up.
+
+        Journals come in any order, so such a silence counts only if the substation is silent too.
+        """
         depths = self._problem.depths
         return self._plan.on_lost != "fail" and depths[silence.neighbour] < depths[silence.bus]
 
 
 def _since(origin_s: float, entry: Entry) -> Entry:
-    """The same entry, with its times counted from `origin_s`."""
+    """Return the same entry, with its times counted from `origin_s`."""
     if not hasattr(entry, "seconds"):
         return entry
     changes: dict[str, Any] = {"seconds": max(entry.seconds - origin_s, 0.0)}

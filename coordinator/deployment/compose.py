@@ -51,8 +51,8 @@ _SET_UP = f"""\
 """
 
 
-def hand_over(folder: Path) -> str:
-    """The services' user, who then owns all in `folder`: whoever deploys, unless that is root."""
+def give_to_services_user(folder: Path) -> str:
+    """Give a folder to the containers' user, and return them: whoever deploys, but not root."""
     if not hasattr(os, "geteuid"):
         return _USUAL_USER
     if os.geteuid() == 0:
@@ -104,7 +104,10 @@ def _services(buses: Sequence[Bus], parent: str) -> str:
 
 
 def _networks(buses: Sequence[Bus]) -> dict[str | None, list[str]]:
-    """Those that each bus joins, if one is too few. Each holds whole lines, and the collector."""
+    """Return the networks that each bus joins, if one network cannot hold all.
+
+    Each network holds both ends of its lines, and the collector.
+    """
     if len(buses) + 1 <= MOST_ON_A_NETWORK:
         return {}
     parts: list[set[str | None]] = [{None}]

@@ -33,6 +33,7 @@ _STATE = re.compile(r"delivered|(bus-[a-z0-9-]+\.)?journal|([0-9]+|\w*-[0-9a-f]{
 
 
 def deployable_plan(source: PlanSource | None, problem: Problem | None) -> Plan:
+    """Load a fault plan, and refuse the faults that only a launcher can act out."""
     plan, table = load_plan(source, problem), plan_table({} if source is None else source)
     for number, fault in enumerate(plan.faults, start=1):
         where = f"{table.source}: fault {number} ({fault.kind})"
@@ -58,7 +59,7 @@ class Deployment:
     wait_s: float
 
     def write(self, out: Path, force: bool) -> None:
-        """An earlier deployment goes only once the new one is whole."""
+        """Write all folders. An earlier deployment goes only once the new one is whole."""
         names = [*map(config.folder_name, self.addresses), compose.COMPOSE_FILE]
         try:
             out.mkdir(parents=True, exist_ok=True)
@@ -110,24 +111,24 @@ class Deployment:
             else:
                 write_scenario(self.scenario, folder)
             save_snapshot(own)
-        user = compose.hand_over(out)
+        user = compose.give_to_services_user(out)
         (out / compose.COMPOSE_FILE).write_text(compose.for_deployment(problem.buses, user))
 
 
 def _plug_in_files(code: Code) -> dict[str, bytes]:
-    """Its file and its modules, by the paths at which it finds them beside itself."""
+    """Return a plug-in's file and modules, by the paths at which it finds them beside itself."""
     files = {code.file.path.name: code.file.code} if code.file else {}
     return files | {path.as_posix(): content for path, content in code.module_files.items()}
 
 
 def _module_files(name: str) -> tuple[str, str]:
-    """As a plain module, and as a package."""
+    """Return a module's path as a plain module, and as a package."""
     stem = name.replace(".", "/")
     return f"{stem}.py", f"{stem}/__init__.py"
 
 
 def _earlier(out: Path, names: list[str], force: bool) -> list[Path]:
-    """The agents' folders that may be replaced. Nothing else ever is."""
+    """Return the agents' folders that may be replaced. Nothing else ever is."""
     found = [out / config.COLLECTOR, *out.glob("bus-*")]
     folders = [
         path for path in found if (path / config.AGENT_FILE).is_file() and not path.is_symlink()
@@ -148,7 +149,7 @@ def _earlier(out: Path, names: list[str], force: bool) -> list[Path]:
 
 
 def _files_of(folder: Path) -> list[Path]:
-    """What `deploy` and the folder's agent wrote."""
+    """Return the files in a folder that `deploy` or the folder's agent wrote."""
     names = [config.AGENT_FILE, config.KEY_FILE, FAULTS, SNAPSHOT_FILE, config.STATE]
     is_collector = folder.name == config.COLLECTOR
     names += [SCENARIO_FILE, PROFILES_FILE, config.RUN] if is_collector else [BUS_FILE]
@@ -172,5 +173,5 @@ def _files_of(folder: Path) -> list[Path]:
 
 
 def _is_empty_folder(path: Path) -> bool:
-    """Docker may have made it, for a container that has yet to start."""
+    """Return whether it is an empty folder, such as Docker makes for a container in advance."""
     return path.is_dir() and not path.is_symlink() and not any(path.iterdir())

@@ -22,7 +22,7 @@ Addresses = dict[str | None, Address]  # by bus, and the collector's under None
 
 
 def on_this_machine(buses: Collection[str]) -> Addresses:
-    """From a random port on, so that two deployments are unlikely to meet."""
+    """Choose free ports from a random one on, so that two deployments are unlikely to meet."""
     start = random.SystemRandom().randrange(len(_QUIET_PORTS))
     free = filter(_is_free, itertools.chain(_QUIET_PORTS[start:], _QUIET_PORTS[:start]))
     found = {b: Address(LOOPBACK, port) for b, port in zip([None, *buses], free, strict=False)}
@@ -32,11 +32,12 @@ def on_this_machine(buses: Collection[str]) -> Addresses:
 
 
 def listening_address(address: Address) -> Address:
-    """A name may mean one thing here and another elsewhere, so it opens every interface."""
+    """Return where to listen. A name may differ by machine, so it opens every interface."""
     return address if is_ip(address.host) else Address(EVERY_INTERFACE, address.port)
 
 
 def read_hosts(path: Path, buses: Collection[str]) -> Addresses:
+    """Read a hosts file, and choose a port for each row that gives none."""
     sheet = read_table(path, _COLUMNS)
     # Remarks may stand beside all three. With fewer, one may be the ports under another name.
     others = [column for column in sheet.columns if column not in _COLUMNS]
@@ -84,7 +85,7 @@ def read_hosts(path: Path, buses: Collection[str]) -> Addresses:
 
 
 def _address(host: str, port: float | str, row: RawTable, mistakes: Mistakes) -> Address:
-    """Port 0 stands for one that is not given."""
+    """Check a row's host and port. Port 0 stands for one that is not given."""
     host = LOOPBACK if host.lower() == "localhost" else host.lower()
     if not is_host(host) or host == EVERY_INTERFACE:
         hint = "; a port goes in its own column" if host.count(":") == 1 else ""

@@ -11,7 +11,7 @@ _WIDTH = 20
 
 @contextlib.contextmanager
 def progress_bar(done: int, total: int, shown: bool) -> Iterator[Callable[[], None]]:
-    """Gives the function to call as each run ends."""
+    """Yield the function to call as each run ends."""
     if not shown:
         yield lambda: None
     elif sys.stderr.isatty():

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import cache
+from math import ceil
 from pathlib import Path
 from typing import Any
 
@@ -9,10 +10,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter, NullFormatter
 
-from feederflex.agents.stopping.finding import RATING_ACCURACY, VOLTAGE_ACCURACY_PU
 from feederflex.coordinator.experiments.layout import Layout, Legend, colour, dashes, log_ticks
 from feederflex.coordinator.experiments.rows import Row
-from feederflex.coordinator.optimum.limits import DEVICE_ACCURACY
+from feederflex.coordinator.experiments.upgrades import upgrade_curve
 from feederflex.coordinator.results.folder import read_summary
 from feederflex.coordinator.results.tables import Table, read_columns
 from feederflex.scenarios.arrays import Array
@@ -33,10 +33,11 @@ CURVES = {
 }
 _SMALLEST = 1e-7  # the central solver is no more exact, and a log scale has no zero
 _POINTS = 200
+_MOST_COLOURS_NAMED = 20
 
 
 class Curves:
-    """With cases, each has a colour and all else is panels. Without, the colours are those of x."""
+    """Draws the curves. Colours tell cases apart, or without cases the values along x."""
 
     def __init__(self, layout: Layout, folder: Path) -> None:
         self.layout, self._read = layout, cache(lambda run_dir: _progress(folder / run_dir))
@@ -48,7 +49,7 @@ class Curves:
         return any(self._points(name, row) for row in rows)
 
     def draw(self, name: str, axes: Axes, rows: list[Row]) -> Iterator[Row]:
-        """Yields what it draws."""
+        """Draw one plot, and yield its points for the plot's CSV file."""
         x, y, x_title, y_title = CURVES[name]
         axes.set(xscale="log", yscale="log", xlabel=x_title, ylabel=y_title)
         for number, cells in self.layout.cells(rows):
@@ -82,7 +83,7 @@ class Curves:
             for place, x in enumerate(layout.xs)
         ]
         greys = [(name, self._style(number, 0) | {"color": "0.3"}) for number, name in names]
-        return colours[:: -(-len(colours) // 20)] + greys
+        return colours[:: ceil(len(colours) / _MOST_COLOURS_NAMED)] + greys
 
     def _style(self, number: int, place: int) -> dict[str, Any]:
         layout = self.layout
@@ -102,14 +103,9 @@ class Curves:
 
 
 def _gap(table: Table, row: Row) -> Table:
-    """The safe band's gap, as the column `gap`. It is 1 while there is no safe band."""
+    """Return the safe band's gap, as the column `gap`. It is 1 while there is no safe band."""
     if "safe_gap" in table:
         return {"gap": table["safe_gap"]}
-    if "gap" in table:  # a stored curve with no safe bands: an iterate counts if it is safe itself
-        is_safe = table["voltage_breach_pu"] <= VOLTAGE_ACCURACY_PU
-        is_safe &= table.get("overload", 0.0) <= RATING_ACCURACY
-        is_safe &= table.get("baseline_breach_kw", 0.0) <= DEVICE_ACCURACY
-        return {"gap": np.where(is_safe, table["gap"], 1.0)}
     for safe, best in (("safe_revenue", "central_revenue"), ("safe_width_kw", "central_width_kw")):
         if safe in table:
             found = np.nan_to_num(table[safe].astype(float))
@@ -118,7 +114,7 @@ def _gap(table: Table, row: Row) -> Table:
 
 
 def spread(curves: list[tuple[Array, Array]]) -> tuple[Array, Array]:
-    """The least, median and most at each x. A run has its latest error, also after its end."""
+    """Return the least, median and most at each x. A run keeps its last error after its end."""
     first, last = max(xs[0] for xs, _ in curves), float(np.median([xs[-1] for xs, _ in curves]))
     every = np.unique(np.concatenate([[first, last], *(xs for xs, _ in curves)]))
     grid = every[(first <= every) & (every <= max(first, last))]
@@ -133,6 +129,6 @@ def _progress(run: Path) -> Table:
     """Read a run's curve, or else its agents' checks, unless a fault may have misled them."""
     summary = read_summary(run)
     if "curve.csv" in summary["extra_files"]:
-        return read_columns(run / "curve.csv")
+        return upgrade_curve(read_columns(run / "curve.csv"))
     is_misled = "gap" in summary or (summary["status"] == "safe" and summary["proved_gap"] is None)
     return {} if is_misled else read_columns(run / "convergence.csv")

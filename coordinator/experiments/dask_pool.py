@@ -22,7 +22,7 @@ _AHEAD = 2
 def run_on_dask(
     jobs: Sequence[Job], stopped: Callable[[], bool], address: str, log: Path
 ) -> Outcomes:
-    """Dask starts a run again if its worker dies."""
+    """Yield each job as it ends. Dask starts a run again if its worker dies."""
     waiting = list(reversed(jobs))
     running: dict[Any, Job] = {}
     with connected(address, stopped) as client:  # closing it cancels what is left
@@ -58,7 +58,7 @@ def _receive(job: Job, future: Any, log: Path) -> str | None:
 
 
 def _perform(job: Job, inputs: Files) -> tuple[Files, bytes, str | None]:
-    """On a worker. The run gets a process of its own, so that it can be stopped."""
+    """Do a job on a Dask worker, in a process of its own, so that it can be stopped."""
     from distributed import get_worker
 
     worker = get_worker()
@@ -79,7 +79,7 @@ def _read(folder: Path) -> Files:
 
 
 def _write(files: Files, folder: Path) -> None:
-    """The summary goes last, since it vouches for the rest."""
+    """Write the files. The summary goes last, since it vouches for the rest."""
     for name in sorted(files, key=lambda name: name == SUMMARY):
         path = folder / name
         if not path.resolve().is_relative_to(folder.resolve()):

@@ -8,7 +8,7 @@ _LINE_NUMBERS = 3  # r, x and the tap
 
 
 def gathering_bytes(problem: Problem) -> int:
-    """Hop by hop to the substation and back, as float64 with no headers: a floor for that way."""
+    """Return the least that gathering takes: hop by hop and back, as float64 with no headers."""
     slots, kinds = problem.substation.slots, {kind.noun: kind for kind in KINDS.values()}
     numbers = _LINE_NUMBERS * sum(problem.depths.values())
     for device in problem.devices:

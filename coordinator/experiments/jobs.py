@@ -30,7 +30,7 @@ Outcomes = Generator[tuple[Job, str | None], None, None]
 
 
 def perform(job: Job) -> str | None:
-    """None once the folder holds a verdict, whichever that is. Otherwise what went wrong."""
+    """Do a job. Return None once its folder holds a verdict, and otherwise what went wrong."""
     try:
         # An unfinished run starts afresh: resuming would add to its traffic and its time.
         result = getattr(api, job.function)(job.scenario, out=job.out, force=True, **job.options)

@@ -28,7 +28,7 @@ Answers = queue.SimpleQueue[tuple["_Worker", str]]
 def run_here(
     jobs: Sequence[Job], stopped: Callable[[], bool], workers: int | None, log: Path
 ) -> Outcomes:
-    """Unless told how many `workers` to use, it gives a timed job the machine."""
+    """Yield each job as it ends. Without a number of `workers`, a timed job runs alone."""
     waiting = deque(sorted(jobs, key=lambda job: job.is_timed))
     answers: Answers = queue.SimpleQueue()
     busy: dict[_Worker, Job] = {}
@@ -84,7 +84,9 @@ class _Worker:
     def cause_of_death(self) -> str:
         self.reap(_GRACE_S)
         code = self.process.returncode
-        return f"its worker {f'was killed by signal {-code}' if code < 0 else f'exited ({code})'}"
+        if code < 0:
+            return f"its worker was killed by signal {-code}"
+        return f"its worker exited ({code})"
 
     def reap(self, timeout_s: float) -> None:
         assert self.process.stdin
@@ -104,7 +106,7 @@ class _Worker:
 
 
 def _end(workers: list[_Worker]) -> None:
-    """SIGTERM first, so that a run under way stops its agents and is marked `interrupted`."""
+    """End the workers, by SIGTERM first, so that a run stops its agents and is `interrupted`."""
     for worker in workers:
         worker.process.terminate()
     deadline = time.monotonic() + _GRACE_S

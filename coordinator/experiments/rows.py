@@ -43,27 +43,28 @@ _OF_A_DAY = "missed_kwh", "device_breaches", "network_breaches", "overruled"
 
 
 def gather(study: Study, folder: ExperimentFolder, errors: Mapping[str, str]) -> list[Row]:
-    """`errors` says, by run folder, why a run left no status."""
+    """Return a row for each run. `errors` says, by run folder, why a run left no status."""
     optima = [finished_summary(job) for job in folder.central_jobs]
     best_kw = [device_width_of(s) if s and s["status"] == "converged" else None for s in optima]
     merits = [merit_of(s) if s and s["status"] == "converged" else None for s in optima]
     gathering = [gathering_bytes(build_problem(scenario)) for scenario in study.scenarios]
-    costs = tuple(cost_column(measure, name) for name in ACCURACIES for measure in _MEASURES)
-    rows, columns = [], _COLUMNS + costs + _OF_A_DAY * any(each.day for each in study.combinations)
-    columns += _OF_RESERVE * any(s.objective.utility == "reserve" for s in study.scenarios)
-    columns += (SAFE_GAP,)
+    rows, columns = [], _columns(study)
     for (combination, seed), job in zip(study.runs, folder.run_jobs, strict=True):
-        found = job.options | _findings(job, errors)
-        if combination.settings and edited_code(found, combination.settings):
+        summary, merit = finished_summary(job), None
+        if summary is None:
+            reason = f"the run broke off: {errors.get(job.out, 'its folder holds no result')}"
+            found = job.options | {"status": "failed", "reason": reason, "lost": ""}
+        elif combination.settings and edited_code(summary, combination.settings):
             raise InputError(
-                f"{found['algorithm']}: was edited while the experiment ran, so the runs cannot "
+                f"{summary['algorithm']}: was edited while the experiment ran, so the runs cannot "
                 "be compared; start afresh with --force"
             )
-        merit, best = merit_of(found), merits[combination.scenario]
+        else:
+            found, merit = job.options | _figures(job, summary), merit_of(summary)
+        best = merits[combination.scenario]
         found |= {
             "run_dir": f"{RUNS}/{Path(job.out).name}",
             "gap": round(1 - merit / best, 9) + 0.0 if best and merit is not None else None,
-            "device_width_kw": device_width_of(found),
             "central_width_kw": best_kw[combination.scenario],
             "central_revenue": best if "revenue" in found else None,
             "gathering_bytes": gathering[combination.scenario],
@@ -77,8 +78,19 @@ def gather(study: Study, folder: ExperimentFolder, errors: Mapping[str, str]) ->
     return rows
 
 
+def _columns(study: Study) -> list[str]:
+    """Return the columns that follow the swept keys and the seed."""
+    columns = list(_COLUMNS)
+    columns += [cost_column(measure, name) for name in ACCURACIES for measure in _MEASURES]
+    if any(combination.day for combination in study.combinations):
+        columns += _OF_A_DAY
+    if any(scenario.objective.utility == "reserve" for scenario in study.scenarios):
+        columns += _OF_RESERVE
+    return [*columns, SAFE_GAP]
+
+
 def cost_column(measure: str, accuracy: str) -> str:
-    """Such as bytes_to_0.1pct."""
+    """Return the name of a column such as bytes_to_0.1pct."""
     return f"{measure}_to_{accuracy.replace('%', 'pct')}"
 
 
@@ -87,7 +99,7 @@ def write_rows(rows: list[Row], path: Path) -> None:
 
 
 def as_columns(rows: list[Row]) -> Table:
-    """Numbers are arrays of numbers, with NaN for an empty cell."""
+    """Turn rows into arrays by column. A column of numbers has NaN for an empty cell."""
     table = {}
     for name in rows[0]:
         cells = [row[name] for row in rows]
@@ -98,22 +110,19 @@ def as_columns(rows: list[Row]) -> Table:
     return table
 
 
-def _findings(job: Job, errors: Mapping[str, str]) -> Row:
-    summary = finished_summary(job)
-    if summary is None:
-        reason = f"the run broke off: {errors.get(job.out, 'its folder holds no result')}"
-        return {"status": "failed", "reason": reason, "lost": ""}
+def _figures(job: Job, summary: dict[str, Any]) -> Row:
+    """Return a finished run's summary, flattened, with some totals from its tables."""
     links, agents = (read_columns(Path(job.out, f"{name}.csv")) for name in ("links", "agents"))
     by_line: Counter[frozenset[str]] = Counter()
     for *ends, size in zip(links["sender"], links["receiver"], links["bytes"], strict=True):
         by_line[frozenset(ends)] += int(size)
-    return summary | {
-        **{f"{use}_s": seconds for use, seconds in summary.get("time_spent_s", {}).items()},
-        **{
-            cost_column(measure, name): spent
-            for name, cost in summary.get("cost_to", {}).items()
-            for measure, spent in (cost or {}).items()
-        },
+    figures = dict(summary)
+    for use, seconds in summary.get("time_spent_s", {}).items():
+        figures[f"{use}_s"] = seconds
+    for accuracy, cost in summary.get("cost_to", {}).items():
+        for measure, spent in (cost or {}).items():
+            figures[cost_column(measure, accuracy)] = spent
+    return figures | {
         "rounds": _counted_rounds(job, summary),
         "busiest_link_bytes": max(by_line.values(), default=0),
         "retransmit_bytes": int(links["bytes"][links["kind"] == "retransmit"].sum()),
@@ -131,7 +140,7 @@ def _counted_rounds(job: Job, summary: Mapping[str, Any]) -> int | None:
 
 
 def _last_gap(job: Job, summary: Mapping[str, Any]) -> float | None:
-    """Of the safe band that was cut from an unfinished run's last iterate."""
+    """Return the gap of the safe band that was cut from an unfinished run's last iterate."""
     if "cost_to" not in summary or summary["status"] == "failed":
         return None
     gaps = read_columns(Path(job.out, "curve.csv")).get(SAFE_GAP, np.empty(0))

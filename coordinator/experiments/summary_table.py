@@ -33,7 +33,7 @@ _LAST_GAP = _Cost("last_gap_pct", "%", "last gap")
 
 
 def write_summaries(rows: list[Row], titles: Mapping[str, str], folder: Path) -> None:
-    """`titles` has each swept key."""
+    """Write the table as CSV, Markdown and LaTeX. `titles` has a title for each swept key."""
     groups: dict[tuple[str | float, ...], list[Row]] = {}
     for row in rows:
         groups.setdefault(tuple(row[key] for key in titles), []).append(
@@ -48,7 +48,7 @@ def write_summaries(rows: list[Row], titles: Mapping[str, str], folder: Path) ->
     write_table(
         folder / SUMMARIES[0],
         [*titles, "runs", "succeeded", *(cost.column for cost in costs)],
-        ([*a, *b, *c] for a, b, c in found),
+        ([*key, *counts, *medians] for key, counts, medians in found),
     )
 
     shown = [
@@ -69,7 +69,7 @@ def _counts(runs: list[Row]) -> list[int]:
 
 
 def _median(runs: list[Row], column: str) -> float | None:
-    """A run that never got there counts as the dearest, so that it cannot flatter its method."""
+    """Return a cost's median. A run that never got there counts as the dearest of all."""
     median: float = statistics.median(inf if run[column] is None else run[column] for run in runs)
     return None if median == inf else round(median, 6)
 
@@ -108,7 +108,7 @@ def _markdown(first: list[str], costs: list[_Cost], rows: list[list[str]]) -> st
 
 
 def _latex(first: list[str], costs: list[_Cost], rows: list[list[str]]) -> str:
-    """It needs no package. With graphicx, a table that is still too wide is scaled to fit."""
+    """Return LaTeX that needs no package. With graphicx, a table that is too wide is scaled."""
 
     def text(cell: str) -> str:
         return "--" if cell == "–" else as_latex(cell)

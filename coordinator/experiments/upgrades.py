@@ -8,7 +8,12 @@ import contextlib
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from feederflex.agents.stopping.finding import RATING_ACCURACY, VOLTAGE_ACCURACY_PU
 from feederflex.coordinator.experiments.files import design_of, outline
+from feederflex.coordinator.optimum.limits import DEVICE_ACCURACY
+from feederflex.coordinator.results.tables import Table
 from feederflex.scenarios.errors import InputError
 from feederflex.scenarios.format import upgrades as scenario_upgrades
 from feederflex.scenarios.inputs.mistakes import RawTable
@@ -50,6 +55,19 @@ def upgrade_manifest(values: dict[str, Any], version: int) -> dict[str, Any]:
         # It was emptied while --force replaced the experiment in place.
         values |= {"fingerprint": None, "cut_short": fingerprint == ""}
     return values
+
+
+def upgrade_curve(curve: Table) -> Table:
+    """Give a run's curve.csv its `safe_gap`, if it was written before iterates had safe bands.
+
+    An iterate then counts only if it meets every limit itself.
+    """
+    if "safe_gap" in curve or "gap" not in curve:
+        return curve
+    is_safe = curve["voltage_breach_pu"] <= VOLTAGE_ACCURACY_PU
+    is_safe &= curve.get("overload", 0.0) <= RATING_ACCURACY
+    is_safe &= curve.get("baseline_breach_kw", 0.0) <= DEVICE_ACCURACY
+    return curve | {"safe_gap": np.where(is_safe, curve["gap"], 1.0)}
 
 
 def _outline_from_text(values: dict[str, Any]) -> dict[str, Any]:

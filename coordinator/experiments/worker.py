@@ -22,7 +22,7 @@ def main() -> None:
     os.dup2(2, 1)
     jobs: queue.SimpleQueue[Job] = queue.SimpleQueue()
     threading.Thread(target=_listen, args=(orders, jobs), daemon=True).start()
-    # Now, or the first run's time would include it.
+    # Import it now, so that the first run's time does not include the import.
     import feederflex.coordinator.solve.launcher  # noqa: F401
 
     while True:
@@ -30,7 +30,7 @@ def main() -> None:
 
 
 def _listen(orders: int, jobs: queue.SimpleQueue[Job]) -> None:
-    """The pipe closes when the launcher ends, however it ends, and so does this process."""
+    """Queue each job that arrives, and end this process when the launcher's pipe closes."""
     try:
         for line in os.fdopen(orders):
             jobs.put(Job(**json.loads(line)))

@@ -28,7 +28,7 @@ def is_shortage(words: str) -> bool:
 
 
 def in_words(error: BaseException) -> str:
-    """A library may pass a lack of memory on as another error."""
+    """Describe an error. If a lack of memory caused it, describe that instead."""
     chain: list[BaseException] = [error]
     while (earlier := chain[-1].__cause__ or chain[-1].__context__) and earlier not in chain:
         chain.append(earlier)

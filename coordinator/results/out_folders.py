@@ -29,7 +29,7 @@ def make_folder(path: Path) -> None:
 
 @contextlib.contextmanager
 def locked(folder: Path, refusal: str) -> Iterator[None]:
-    """One writer at a time. The system frees the lock when its holder dies."""
+    """Lock a folder against other writers. The system frees the lock when its holder dies."""
     with contextlib.ExitStack() as stack:
         if sys.platform != "win32":
             import fcntl

@@ -21,7 +21,7 @@ _notes: mmap.mmap | None = None
 
 
 def watch_if_capped() -> None:
-    """Returns in the process that is to do the work."""
+    """Fork if memory is capped. The child returns to do the work, and the parent watches it."""
     global _notes
     if sys.platform != "linux" or not (cap := _cap_bytes()):
         return
@@ -40,6 +40,7 @@ def watch_if_capped() -> None:
 
 
 def note_run(summary: Path) -> None:
+    """Tell the parent which summary to mark as failed if this process dies."""
     if _notes is not None:
         path = os.fsencode(summary.absolute()) + b"\0"
         _notes[1 : 1 + len(path)] = path
@@ -51,7 +52,7 @@ def note_orderly_ending() -> None:
 
 
 def is_due_to_the_cap(error: BaseException) -> bool:
-    """Compiled code that is refused memory often fails to say so."""
+    """Return whether the cap is the likely cause. Compiled code often fails to say so itself."""
     if _notes is None:
         return False
     return isinstance(error, MemoryError | SystemError) or is_out_of_memory(in_words(error))

@@ -44,7 +44,7 @@ def built_in_plans() -> list[str]:
 
 
 def plan_table(source: PlanSource) -> RawTable:
-    """The unchecked content of a file, a built-in name or a mapping."""
+    """Return the unchecked content of a file, a built-in name or a mapping."""
     if isinstance(source, Mapping):
         return RawTable(dict(source), "faults")
     as_path(source, "--faults", "a name, a path or a dict")
@@ -58,7 +58,7 @@ def plan_table(source: PlanSource) -> RawTable:
 
 
 def load_plan(source: PlanSource | None, problem: Problem | None) -> Plan:
-    """Without a problem, the names of buses go unchecked."""
+    """Read and check a fault plan. Without a problem, the names of buses go unchecked."""
     if source is None:
         return Plan()
     table = plan_table(source)
@@ -99,7 +99,7 @@ def write_plan(plan: Plan, path: Path) -> None:
 
 
 def at_fallback(problem: Problem, plan: Plan, given_up: Iterable[str]) -> list[str]:
-    """The buses that are lost with these, parents first."""
+    """Return the buses that are lost along with those given up, parents first."""
     if plan.on_lost != "bridge":
         return problem.subtree(given_up)
     return sorted(set(given_up), key=problem.bus_index.__getitem__)
@@ -160,8 +160,10 @@ def _unknown_places(fault: Fault, problem: Problem | None) -> Iterator[tuple[str
         return
     buses = problem.bus_index
     places: list[tuple[str, tuple[str, ...]]] = []
-    places += [("bus", (bus,))] if (bus := getattr(fault, "bus", None)) else []
-    places += [("link", link)] if (link := getattr(fault, "link", None)) else []
+    if bus := getattr(fault, "bus", None):
+        places.append(("bus", (bus,)))
+    if link := getattr(fault, "link", None):
+        places.append(("link", link))
     places += [("links", line) for line in getattr(fault, "links", None) or ()]
     for key, names in places:
         unknown = [name for name in names if name not in buses]

@@ -11,6 +11,7 @@ from feederflex.coordinator.experiments import files
 from feederflex.coordinator.experiments.combinations import check_design
 from feederflex.coordinator.experiments.files import read_design
 from feederflex.coordinator.experiments.folder import ExperimentFolder, format_in
+from feederflex.coordinator.experiments.rows import gather
 from tests.coordinator.experiments.conftest import SIM
 from tests.golden.test_stored_files import GOLDEN
 
@@ -141,3 +142,12 @@ def test_a_folder_of_the_first_release_names_a_change(
     (root / file).write_text((root / file).read_text().replace(old, new))
     with pytest.raises(InputError, match=message):
         begin(root / "experiment/study.toml")
+
+
+def test_a_run_that_left_no_result_still_has_its_row(study):
+    design = read_design(study(TEXT))
+    folder = ExperimentFolder(design.path.parent / "unrun", checked := check_design(design))
+    first, *_ = gather(checked, folder, {folder.run_jobs[0].out: "its worker exited (1)"})
+    assert first["status"] == "failed"
+    assert first["reason"] == "the run broke off: its worker exited (1)"
+    assert first["gap"] is first["device_width_kw"] is None
