@@ -1,4 +1,9 @@
-"""Delivering a band: Theorem 1 at one bus, and the substation's correction from its meter."""
+"""Delivering a request that lies within a band.
+
+If every device goes the same share of the way from its LOW set-points to its UP ones, the feeder
+goes that share of the way across the band, and keeps its limits (Theorem 1). Losses make the meter
+miss a little, so the substation corrects the share from what it reads.
+"""
 
 from math import isfinite
 
@@ -27,27 +32,27 @@ class Reading:
 
 
 def mixed(setpoints: Array, share: float | Array) -> Array:
-    """From [device, P or Q, UP or LOW, ...], that share of the way up."""
+    """Return the point that share of the way up. `setpoints` is [device, P or Q, edge, ...]."""
     point: Array = setpoints[:, :, LOW] + share * (setpoints[:, :, UP] - setpoints[:, :, LOW])
     return point
 
 
 def resting(setpoints: Array, fallback: Array) -> Array:
-    """With no order, each device keeps as near to its fallback as its two set-points allow."""
+    """Return each device's point with no order: as near to its fallback as its edges allow."""
     low, width = setpoints[:, P, LOW], setpoints[:, P, UP] - setpoints[:, P, LOW]
     share = np.divide(fallback[:, P] - low, width, out=np.full_like(low, 0.5), where=width > 0)
     return mixed(setpoints, share.clip(0, 1)[:, None])
 
 
 class Corrector:
-    """The secant method, from the share that would do on a lossless feeder."""
+    """Finds the share that meets a request, by the secant method from the lossless share."""
 
     def __init__(self) -> None:
         self._slot, self._share = -1, 0.0
         self._tried: list[tuple[float, float]] = []  # shares, and what the meter read
 
     def share(self, reading: Reading) -> float | None:
-        """None if there is nothing to correct, or no way to."""
+        """Return the next share to order. None if there is nothing to correct, or no way to."""
         width, metered = reading.up_kw - reading.low_kw, reading.metered_kw
         if metered is None or reading.slot != self._slot:
             self._slot, self._tried = reading.slot, []

@@ -10,16 +10,18 @@ from feederflex.scenarios.arrays import Array
 
 @record()
 class Memory:
+    """All that outlasts an epoch. It is part of every checkpoint."""
+
     iteration: int = 0
     # The children that this bus has excluded, or the buses for which it stands in.
     lost: list[str] = field(default_factory=list)
     fallbacks: dict[str, Array] = field(default_factory=dict)  # by child, from set-up
-    warm: tuple[Any, LineTerms | None] | None = None  # what the last epoch handed over
-    # Under "bridge": who stands in for its parent, and the last epoch heard from each above it.
-    follows: str | None = None
-    called_in: dict[str, int] = field(default_factory=dict)
+    warm: tuple[Any, LineTerms | None] | None = None  # the last epoch's progress, to start from
+    # Under "bridge": who stands in for its parent, and the last epoch heard from each ancestor.
+    acting_parent: str | None = None
+    ancestors_epochs: dict[str, int] = field(default_factory=dict)
     # Under `operate`: the slot from which it solves, what each store had used by then, and the
     # set-points in force for the last slots.
     first_slot: int = 0
     used: dict[str, float] = field(default_factory=dict)
-    plan: Array | None = None
+    schedule: Array | None = None

@@ -75,9 +75,19 @@ class Channel:
     """One direction of one line, with its own seeded stream of draws."""
 
     def __init__(
-        self, faults: Sequence[Fault], ends: Line, seed: int, life: int, media: Media | None = None
+        self,
+        faults: Sequence[Fault],
+        ends: Line,
+        seed: int,
+        incarnation: int,
+        media: Media | None = None,
     ) -> None:
-        self._ends, self._seed, self._life, self._media = ends, seed, life, media or Media()
+        self._ends, self._seed, self._incarnation, self._media = (
+            ends,
+            seed,
+            incarnation,
+            media or Media(),
+        )
         self._random = _NO_DRAWS
         self._spells: dict[int, Iterator[tuple[float, float]]] = {}
         self._outages: dict[int, tuple[float, float]] = {}  # the next of each
@@ -108,7 +118,10 @@ class Channel:
             if isinstance(f, Outages) and f.of == "links"
         }
         if self._faults and self._trips is None:
-            self._random, self._trips = random.Random(seed_of(seed, *ends, self._life)), deque()
+            self._random, self._trips = (
+                random.Random(seed_of(seed, *ends, self._incarnation)),
+                deque(),
+            )
 
     @property
     def has_faults(self) -> bool:

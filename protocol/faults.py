@@ -146,7 +146,7 @@ class Outages(InSlots, OnLines):
     mean_down_s: float
 
     def spells(self, seed: int, index: int, *place: str) -> Iterator[tuple[float, float]]:
-        """When a bus or a line is down. Both ends of a line, in any life, draw the same."""
+        """When a bus or a line is down. Both ends of a line, in any incarnation, draw the same."""
         draw, end = random.Random(seed_of(seed, index, *sorted(place))).expovariate, 0.0
         while True:
             start = end + draw(1 / self.mean_up_s)

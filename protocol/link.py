@@ -1,11 +1,11 @@
 """One end of a reliable link: messages and the time in, frames and the next deadline out.
 
 A message is sent again only on evidence: the peer has seen a later frame and still lacks it. A
-time-out sends a small probe to get that evidence, so a slow link or a busy machine costs no
+time-out sends a small ping to get that evidence, so a slow link or a busy machine costs no
 retransmissions. A message is kept until the peer's checkpoint covers it.
 
-Probe, answer and message must all arrive in turn. If one frame in n does, that would take n³
-probes. So under heavy loss a probe asks for copies, and the peer sends about n of each frame.
+Ping, answer and message must all arrive in turn. If one frame in n does, that would take n³
+pings. So under heavy loss a ping asks for copies, and the peer sends about n of each frame.
 """
 
 from collections import deque
@@ -17,27 +17,27 @@ from typing import Any
 from feederflex.protocol.frames import ASIDE, UNNUMBERED, Frame
 from feederflex.protocol.messages import Kind
 
-# Time before the first probe. A link that has lost nothing waits out any stall of the machine,
+# Time before the first ping. A link that has lost nothing waits out any stall of the machine,
 # and twice as long as its last acknowledgement took.
-CLEAN_PROBE_S = 0.25
-LOSSY_PROBE_S = 0.004
+CLEAN_PING_S = 0.25
+LOSSY_PING_S = 0.004
 # A time-out, in round trips.
 PATIENCE = 1.5
-# Probes slow down in proportion to the wait. Doubling would sit out a burst of loss for seconds.
+# Pings slow down in proportion to the wait. Doubling would sit out a burst of loss for seconds.
 BACKOFF = 1 / 8
-# Shares of `lost_after_s`. After a worrying silence, a few hundred probes tell loss from death.
-HEARTBEAT, WORRY, WORRIED_PROBE = 1 / 10, 1 / 4, 1 / 500
-MOST_TIMED_PROBES = 64
+# Shares of `lost_after_s`. After a worrying silence, a few hundred pings tell loss from death.
+HEARTBEAT, WORRY, WORRIED_PING = 1 / 10, 1 / 4, 1 / 500
+MOST_TIMED_PINGS = 64
 # n is the median of so many steps in the peer's serial, since one outage says nothing about it.
 STEPS_JUDGED = 15
 # Milder loss is mended more cheaply one frame at a time.
 HEAVY_LOSS_STEP, MOST_COPIES = 3, 32
 # An honest peer runs only a few checkpoints ahead.
 MOST_EARLY_MESSAGES = 1024
-_SERIALS_PER_LIFE, _LARGEST_SERIAL = 2**40, 2**63
+_SERIALS_PER_INCARNATION, _LARGEST_SERIAL = 2**40, 2**63
 _NO_LOSS = (1,) * STEPS_JUDGED
 
-# Called with each frame, the kind to count it as, and False if an earlier life already sent it.
+# Called with each frame, the kind to count it as, and False if it was sent before a restart.
 # Last comes the time at which its message was first sent.
 Emit = Callable[[Frame, Kind, bool, float], None]
 
@@ -56,7 +56,7 @@ class _Kept:
 
 
 class Link:
-    """`life` counts this end's restarts. Without `durable`, an arrival counts as saved."""
+    """`incarnation` counts this end's restarts. Without `durable`, an arrival counts as saved."""
 
     def __init__(
         self,
@@ -64,23 +64,23 @@ class Link:
         emit: Emit,
         now: float,
         lost_after_s: float,
-        life: int = 0,
+        incarnation: int = 0,
         durable: bool = True,
     ) -> None:
         self._ends, self._emit, self._durable = ends, emit, durable
         self._lost_after_s = lost_after_s
         self.heartbeat_s = HEARTBEAT * lost_after_s
-        self._serial, self._seen = life * _SERIALS_PER_LIFE, 0
+        self._serial, self._seen = incarnation * _SERIALS_PER_INCARNATION, 0
         self.heard_at = self.echoed_at = now  # when the peer last spoke, and last had heard us
         self._sent_at = self._waiting_since = self._asked_at = now
         self._echo = 0
-        self._probes: deque[tuple[int, float]] = deque(maxlen=MOST_TIMED_PROBES)  # serial, time
-        self._round_trip_s, self.lossy = 0.0, life > 0
-        self._clean_probe_s = CLEAN_PROBE_S
+        self._pings: deque[tuple[int, float]] = deque(maxlen=MOST_TIMED_PINGS)  # serial, time
+        self._round_trip_s, self.lossy = 0.0, incarnation > 0
+        self._clean_ping_s = CLEAN_PING_S
         self._steps, self._copies = _NO_LOSS, 1
         self.begin_epoch(0)
         # After a restart, nothing is sent until the peer has said what it lacks.
-        self.in_touch = life == 0
+        self.in_touch = incarnation == 0
 
     def begin_epoch(self, epoch: int) -> None:
         """Forget both streams."""
@@ -97,7 +97,7 @@ class Link:
             self._waiting_since = now
         if self.in_touch:
             self._transmit(number, kept, now)
-        self._copies = max(7 * self._copies // 8, 1)  # on a mended link, no probe would say so
+        self._copies = max(7 * self._copies // 8, 1)  # on a mended link, no ping would say so
 
     def send_once(self, kind: Kind, iteration: int, body: bytes, now: float) -> None:
         self._emit(self._frame(now, 0, UNNUMBERED, iteration, body), kind, True, now)
@@ -112,7 +112,7 @@ class Link:
     def receive(self, frame: Frame, message: Any, now: float) -> list[Any]:
         """Take a frame and the message decoded from it. Returns the messages now due, in order."""
         self.heard_at = now
-        if self._serial < frame.seen < _LARGEST_SERIAL:  # this end has lost count of its lives
+        if self._serial < frame.seen < _LARGEST_SERIAL:  # this end has lost count of its restarts
             self._serial = frame.seen
         if frame.epoch != self._epoch:
             self.acknowledge(now)  # which tells the peer of the new epoch
@@ -137,18 +137,18 @@ class Link:
         self._emit(self._frame(now, wanted, UNNUMBERED, 0, b""), "control", True, now)
         if asks:
             self._asked_at = now
-            self._probes.append((self._serial, now))
+            self._pings.append((self._serial, now))
 
     def call(self, now: float) -> None:
-        """Probe until the peer answers in this epoch."""
+        """Ping until the peer answers in this epoch."""
         self.in_touch, self._waiting_since = False, now
         self.acknowledge(now, asks=True)
 
     def deadline(self) -> float:
-        return min(self._sent_at + self.heartbeat_s, self._probe_at())
+        return min(self._sent_at + self.heartbeat_s, self._ping_at())
 
     def tick(self, now: float) -> None:
-        if now >= self._probe_at():
+        if now >= self._ping_at():
             for _ in range((self._copies + 1) // 2 if self._is_waiting else 1):
                 self.acknowledge(now, asks=True)
         elif now >= self._sent_at + self.heartbeat_s:
@@ -184,7 +184,9 @@ class Link:
         }
 
     def _hear_acknowledgement(self, frame: Frame, now: float) -> None:
-        restarted = frame.serial // _SERIALS_PER_LIFE != self._seen // _SERIALS_PER_LIFE
+        restarted = (
+            frame.serial // _SERIALS_PER_INCARNATION != self._seen // _SERIALS_PER_INCARNATION
+        )
         skipped = frame.serial != self._seen + 1
         self.lossy |= skipped
         if self.lossy:
@@ -192,12 +194,12 @@ class Link:
         self._seen, self.in_touch = frame.serial, True
         if frame.seen != self._echo:
             self._echo, self.echoed_at = frame.seen, now
-        while self._probes and self._probes[0][0] <= frame.seen:
-            serial, asked_at = self._probes.popleft()
+        while self._pings and self._pings[0][0] <= frame.seen:
+            serial, asked_at = self._pings.popleft()
             if serial == frame.seen and not skipped:  # or the true answer may have been lost
                 self._learn_round_trip(now - asked_at)
         if frame.received != self._acknowledged:
-            self._clean_probe_s = max(CLEAN_PROBE_S, 2 * (now - self._waiting_since))
+            self._clean_ping_s = max(CLEAN_PING_S, 2 * (now - self._waiting_since))
             self._acknowledged, self._waiting_since = frame.received, now
         if frame.received < min(self._numbered, next(iter(self._kept), inf)):
             raise Forgotten
@@ -253,21 +255,21 @@ class Link:
     def _is_waiting(self) -> bool:
         return self._acknowledged < self._numbered or not self.in_touch
 
-    def _probe_at(self) -> float:
+    def _ping_at(self) -> float:
         lost_after_s, timeout_s = self._lost_after_s, PATIENCE * self._round_trip_s
-        probe_at = max(
+        ping_at = max(
             self.echoed_at + WORRY * lost_after_s,
             self.echoed_at + timeout_s,
-            self._asked_at + WORRIED_PROBE * lost_after_s,
+            self._asked_at + WORRIED_PING * lost_after_s,
         )
-        if probe_at > self.echoed_at + 2 * lost_after_s:  # given up: heartbeats are enough
-            probe_at = inf
+        if ping_at > self.echoed_at + 2 * lost_after_s:  # given up: heartbeats are enough
+            ping_at = inf
         if self._is_waiting:
             last = max(self._waiting_since, self._asked_at)
             patience = max(
-                LOSSY_PROBE_S if self.lossy else self._clean_probe_s,
+                LOSSY_PING_S if self.lossy else self._clean_ping_s,
                 timeout_s,
                 BACKOFF * (last - self._waiting_since),
             )
-            probe_at = min(probe_at, last + min(patience, self.heartbeat_s))
-        return probe_at
+            ping_at = min(ping_at, last + min(patience, self.heartbeat_s))
+        return ping_at

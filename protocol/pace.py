@@ -13,8 +13,8 @@ class Pace:
         self._trips_s: deque[float] = deque(maxlen=_TRIPS_JUDGED)
         self._last_sent_at = -float("inf")
 
-    def sent(self, serial: int, now: float, is_probe: bool = False) -> None:
-        self._last_sent_at = self._last_sent_at if is_probe else now
+    def sent(self, serial: int, now: float, is_ping: bool = False) -> None:
+        self._last_sent_at = self._last_sent_at if is_ping else now
         if len(self._sent) < _MOST_TIMED:
             self._sent.append((serial, now))
 

@@ -1,7 +1,7 @@
 """Takes a journal to the collector, in a thread, so that the solve never waits for it.
 
 The uploader sends [format, token, session, first, entries], and the collector answers
-[session, stored, ending]. A session is one life of the collector. In each, the journal is sent
+[session, stored, ending]. A session is one start of the collector. In each, the journal is sent
 from its beginning, and the collector skips what it already has.
 """
 

@@ -1,450 +1,613 @@
-"""An agent with its links: it drives the agent, saves it, and decides when a neighbour is lost."""
+"""One bus's controller: it runs the agent, saves it, and decides when a neighbour is lost.
+
+`states.py` has its states. Its host gives it one event at a time, and then calls `work`:
+
+- `receive`, for a frame;
+- `tick`, once the time has reached its `deadline`;
+- `set_situation` and `read_meter`, for news from the supervisor.
+
+`work` steps the agents until all of them wait. The time stands still meanwhile.
+
+A node has parts with one job each. A `Port` is its end of a line, and `Membership` says to whom it
+has one. `Horizon` says which slots it solves, and `Orders` delivers the band. `FaultInjector` acts
+out the fault plan, and `Reporter` writes the notices. Only the node changes its state or its epoch.
+
+Messages
+--------
+
+Every message ends in `Task.deliver`. It travels in a frame, over a `Link`, unless it cannot be lost
+on the way and will never be needed again. Then it goes directly: between two tasks of a node, and
+between nodes that save jointly (see `checkpoints.py`).
+
+The deadline
+------------
+
+`_next_deadline` works it out from every timer, at each tick. That is too slow to do for each
+message, so between ticks the deadline only comes forward: for the port that a frame has just used,
+for the node's own timers after `work`, and to the present when everything has changed. A tick that
+comes early does no harm.
+"""
 
 import time
 import traceback
 from math import inf
-from typing import Any
+from typing import Any, NamedTuple
 
-from feederflex.agents.agent import BETWEEN_ITERATIONS, message_shapes
+from feederflex.agents.agent import message_shapes
 from feederflex.agents.algorithms import blame
 from feederflex.agents.delivery import Reading
 from feederflex.agents.hosting import notices
-from feederflex.agents.hosting.checkpoints import Store, Turns, misfit
-from feederflex.agents.hosting.crew import Seat, stand_ins
+from feederflex.agents.hosting.checkpoints import Checkpoint, CheckpointStore, CheckpointTimer
+from feederflex.agents.hosting.fault_injector import FaultInjector, Halt
+from feederflex.agents.hosting.horizon import Horizon
+from feederflex.agents.hosting.membership import Membership
 from feederflex.agents.hosting.orders import Orders
-from feederflex.agents.hosting.planned import Halt, Planned
-from feederflex.agents.hosting.port import Port, Surroundings
-from feederflex.agents.hosting.session import Session
+from feederflex.agents.hosting.port import HostServices, Port
+from feederflex.agents.hosting.reporter import Reporter
+from feederflex.agents.hosting.states import (
+    BROKEN,
+    DONE,
+    FINISHED,
+    NODE_TRANSITIONS,
+    READY,
+    RESTING,
+    SOLVING,
+    STANDBY,
+    WAITING,
+    NodeEvent,
+)
 from feederflex.agents.hosting.stopwatch import DEADLINE, LOSS, OWN_PACE
-from feederflex.agents.hosting.telling import Teller
-from feederflex.agents.hosting.ties import Ties
+from feederflex.agents.hosting.task import Task, stand_in_tasks
 from feederflex.agents.memory import Memory
 from feederflex.protocol import messages
 from feederflex.protocol.faults import Line, Partition
 from feederflex.protocol.frames import ASIDE, UNNUMBERED, Frame, Rejected
 from feederflex.protocol.link import Forgotten, Link
-from feederflex.protocol.messages import Diverged, Message
+from feederflex.protocol.messages import Diverged, Fields, Message
 from feederflex.scenarios.problem import Bus
 
 
+class _Cause(NamedTuple):
+    """What gave a node work, if no frame did. The stopwatch reads these three fields of either."""
+
+    sender: str
+    serial: int  # OWN_PACE, DEADLINE or LOSS
+    epoch: int = 0
+
+
 class Node:
-    _own: Seat
+    """One bus's agent, with its lines, its timers and its checkpoints."""
+
+    # These are set as each epoch begins.
+    epoch: int
+    _own: Task
 
     def __init__(
-        self, bus: Bus, briefing: notices.Briefing, host: Surroundings, store: Store
+        self, bus: Bus, briefing: notices.Briefing, host: HostServices, store: CheckpointStore
     ) -> None:
         self.name, self._bus, self._briefing = bus.name, bus, briefing
         self._host, self._store = host, store
         self._rules = rules = briefing.rules
-        saved = store.load(bus.name) if briefing.life else None
-        if saved and misfit(saved, bus, briefing.token):
-            saved = None  # as if it were damaged
+        self._bridges = rules.plan.on_lost == "bridge"
+        saved = store.load_own(bus, briefing.token) if briefing.incarnation else None
         self.ledger: notices.Ledger = saved["ledger"] if saved else notices.Ledger()
         self._memory: Memory = saved["memory"] if saved else Memory()
         self._started_at = host.now - self.ledger.elapsed_s
-        self._turns = Turns(bus.name, briefing, host.now)
-        self.teller = Teller(bus, rules, self._memory, self.ledger, host)
+
+        self.reporter = Reporter(bus, rules, self._memory, self.ledger, host)
         self.stopwatch = host.stopwatch(bus.name, briefing)
-        self._ties = Ties(bus, briefing, self._memory, self._new_port)
-        self.ports = self._ties.ports
-        self.planned = Planned(bus, briefing, self.ports, host.now, self.ledger.traffic.struck)
-        self._ties.connect()
-        self._session = Session(bus, briefing, self._memory)
-        parts = self._session, self._ties, self.planned, self.ledger.traffic, host
-        self._orders = Orders(*parts, rules.plan.delivery == "reliable") if rules.operates else None
-        self._steps = _allowed_iterations(briefing.situation)  # iterations that it may begin
-        self._bridges = rules.plan.on_lost == "bridge"
-        self._seats: dict[str, Seat] = {}
-        self._computing_until, self._is_idle = -inf, True
-        # `tick` is needed no sooner. A frame can only bring it forward, by the port that it uses.
+        self._checkpoint_timer = CheckpointTimer(bus.name, briefing, host.now)
+        self._horizon = Horizon(bus, briefing, self._memory)
+        self._membership = Membership(bus, briefing, self._memory, self._new_port)
+        self.ports = self._membership.ports
+        traffic = self.ledger.traffic
+        self.injector = FaultInjector(bus, briefing, self.ports, host.now, traffic.struck)
+        self._membership.connect()
+        self._orders: Orders | None = None
+        if rules.operates:
+            self._orders = Orders(
+                self._horizon, self._membership, self.injector, traffic, host, rules.plan
+            )
+
+        self.state = STANDBY
         self.deadline = host.now
-        self._begin_epoch(saved["epoch"] if saved else 0)
-        self._wake(self.name, OWN_PACE)
-        if saved:
-            self._restore(saved)
-        self._ties.mute_if_adrift(host.now)
-        for port in self.ports.values() if rules.method.asynchronous else ():
-            port.link.acknowledge(host.now, asks=True)  # to learn its pace
-        if briefing.life:
-            self.teller.tell("rejoin")
-        if len(self._seats) > 1:
-            self._start_again(self.epoch + 1, self.name, OWN_PACE)
-        self.teller.repeat_losses()  # the last life may have ended before it could say so
-        self._begin_plan_if_due()
+        self._tasks: dict[str, Task] = {}
+        self._iterations_allowed = _allowed_iterations(briefing.situation)
+        self._computing_until = -inf  # under a fault that makes computing take time
+        self._is_timed_as_idle = True
+        self._start(saved)
 
-    def meet(self, situation: notices.Situation) -> None:
-        earlier, self._session.situation = self._session.situation, situation
-        if situation.faults is not None:
-            self.planned.use(situation.faults, self._host.now)
-        if (situation.step, situation.gate) != (earlier.step, earlier.gate):
-            self._steps = _allowed_iterations(situation)
-        self._begin_plan_if_due()
-        self.deadline = self._host.now
-
-    def read(self, reading: Reading) -> None:
-        assert self._orders
-        self._orders.read(reading)
-        self.deadline = min(self.deadline, self._orders.tick())
+    # What the host calls
 
     def receive(self, frame: Frame) -> None:
-        """Raises Rejected unless the frame is a peer's, with sound fields."""
-        cause = frame.sender, frame.serial, frame.epoch
-        if self._bridges and self._ties.follow(frame):
-            self._start_again(max(frame.epoch, self.epoch + 1), *cause)
+        """Take a frame. Raise Rejected unless it is a peer's, and its message is sound."""
+        if self._bridges and self._membership.follow_caller(frame):
+            self._change_epoch(max(frame.epoch, self.epoch + 1), frame)
         port, now = self.ports.get(frame.sender), self._host.now
         if port is None:
             if frame.sender in self._bus.peers:
                 return
             raise Rejected("not a neighbour")
         if self._orders:
-            frame = self._sort_out(frame, self._orders)
-        try:
-            is_read = frame.body and self._session.is_wanted
-            fields = messages.decode(frame.body, self._shapes, port.is_sure) if is_read else None
-        except Rejected as error:
-            # On a sure line, nothing would send it again.
-            if not self._is_over and (port.is_sure or port.insists_on(frame)):
-                self._break(False, f"a message from bus {frame.sender} has {error}")
-            raise
+            frame = self._take_out_order(frame, self._orders)
+        fields = self._decode(frame, port) if frame.body and self._horizon.is_wanted else None
         if self._briefing.trace and self.stopwatch:
-            self.stopwatch.arrive(frame, self._host.clock())
+            self.stopwatch.note_arrival(frame, self._host.clock())
         if frame.epoch > self.epoch:
-            self._start_again(frame.epoch, *cause)
-            self.teller.repeat_losses()  # it may have been lost itself when it last said so
+            self._change_epoch(frame.epoch, frame)
+            self.reporter.repeat_losses()  # it may have been lost itself when it last told of them
         try:
             due = port.link.receive(frame, (frame.iteration, fields), now)
         except Forgotten:
-            self.teller.tell("start-again")
-            self._start_again(self.epoch + 1, *cause)
+            self.reporter.tell_event("start-again")
+            self._change_epoch(self.epoch + 1, frame)
         else:
-            self._deliver(frame, port, due)
+            self._accept(frame, port, due)
         if self._bridges:
-            self._ties.mute_if_adrift(now)
-        self.deadline = port.sooner(self.deadline)
+            self._membership.review_contact(now)
+        self.deadline = port.bring_forward(self.deadline)
         if not port.is_sure:
-            self._wake(*cause)
+            self._time_waking(frame)
 
-    def take(self, sender: str, iteration: int, body: bytes) -> bool:
-        """A message from within the crowd. True if it wakes the agent."""
-        self._own.agent.mail.deliver(sender, iteration, messages.decode(body, self._shapes, True))
-        return self._own.hear_news()
+    def receive_directly(self, sender: str, iteration: int, body: bytes) -> bool:
+        """Take a message that came without a frame. Return whether it woke the agent."""
+        return self._own.deliver(sender, iteration, messages.decode(body, self._shapes, True))
 
     def tick(self) -> None:
+        """Act on every timer that is due."""
         now = self._host.now
-        self._ties.mute_if_adrift(now)
+        self._membership.review_contact(now)
         for name, port in list(self.ports.items()):
-            if port is self.ports.get(name):
+            if port is self.ports.get(name):  # giving one neighbour up may replace other ports
                 port.tick(now)
-                if now >= port.give_up_at() and self._ties.awaits(name):
+                if now >= port.give_up_at() and self._membership.awaits(name):
                     self._give_up(name, port)
-        self.deadline = self.planned.next_at if self._may_be_struck else inf
         if self._orders:
-            self.deadline = min(self.deadline, self._orders.tick())
-        if now < self._computing_until:
-            self.deadline = min(self.deadline, self._computing_until)
-        for seat in self._seats.values() if self._may_work else ():
-            mail = seat.agent.mail
-            if now >= mail.deadline and not (seat.has_work or seat.is_finished):
-                seat.has_work = True
-                self._wake(
-                    *((mail.awaited[0], DEADLINE) if mail.awaited else (self.name, OWN_PACE))
-                )
-            if not (seat.has_work or seat.is_finished):
-                self.deadline = min(self.deadline, mail.deadline)
-        for name, port in self.ports.items():
-            give_up_at = port.give_up_at() if self._ties.awaits(name) else inf
-            self.deadline = min(self.deadline, port.deadline(), give_up_at)
+            self._orders.tick()
+        if self.state is SOLVING:
+            for task in self._tasks.values():
+                if task.wake_if_overdue(now):
+                    awaited = task.agent.mail.awaited
+                    cause = _Cause(awaited[0], DEADLINE) if awaited else self._own_pace
+                    self._time_waking(cause)
+        self.deadline = self._next_deadline()
 
-    def forgive(self, seconds: float) -> None:
-        """This host stood still for so long, which is no neighbour's fault."""
+    def set_situation(self, situation: notices.Situation) -> None:
+        """Take the supervisor's news: the faults in force, the band that is wanted, any pause."""
+        earlier, self._horizon.situation = self._horizon.situation, situation
+        if situation.faults is not None:
+            self.injector.set_faults(situation.faults, self._host.now)
+        if (situation.step, situation.gate) != (earlier.step, earlier.gate):
+            self._iterations_allowed = _allowed_iterations(situation)
+        self._follow_situation()
+        self._begin_plan_if_due()
+        self.deadline = self._host.now
+
+    def read_meter(self, reading: Reading) -> None:
+        """Take the request or the meter's reading, at the substation."""
+        assert self._orders
+        self._orders.read_meter(reading)
+
+    def work(self) -> None:
+        """Step the agents until all of them wait.
+
+        Raise Halt if a planned crash or pause is due. After a pause, call this again.
+        """
+        while True:
+            if self.injector.pending and self._can_suffer_outage:
+                self._fire_outages()
+            if self.state is not SOLVING:
+                self._time_idling()
+                break
+            if self._host.now < self._computing_until:
+                break
+            task = self._next_to_run()
+            if task is None:
+                self._time_idling()
+                break
+            try:
+                self._step(task)
+            except Diverged as error:
+                self._fail(f"its field {error} grew beyond any meaning", diverged=True)
+            except Exception as error:
+                self._fail(blame.in_words(error))
+        if (due_at := self._own_deadline()) < self.deadline:
+            self.deadline = due_at
+
+    def excuse_silence(self, seconds: float) -> None:
+        """Leave out of every neighbour's silence a time for which this host stood still."""
         for port in self.ports.values():
             port.link.heard_at = min(port.link.heard_at + seconds, self._host.now)
             port.link.echoed_at = min(port.link.echoed_at + seconds, self._host.now)
 
-    def work(self) -> None:
-        """Let the agents run until they have to wait. Raises Halt; call again after a pause."""
-        while True:
-            if self.planned.pending and self._may_be_struck:
-                self._fire_planned_faults()
-            if not self._may_work:
-                break
-            if self._host.now < self._computing_until:
-                return
-            seat = self._next_to_run()
-            if seat is None:
-                break
-            try:
-                self._step(seat)
-            except Diverged as error:
-                self._break(True, f"its field {error} grew beyond any meaning")
-            except Exception as error:
-                self._break(False, blame.in_words(error))
-        if self.stopwatch and (not self._is_idle or self._briefing.is_calm):
-            self.stopwatch.idle_since, self._is_idle = self._host.clock(), True
-
     def report(self) -> notices.Report:
-        self._current_ledger()
-        return self.teller.report(self._own)
+        """Return the agent's result so far, and what it has spent."""
+        self._update_ledger()
+        return self.reporter.report(self._own)
 
-    def glimpse(self) -> list[Any]:
-        is_solving = self._session.is_wanted and not self._is_finished
-        state = "failed" if self._is_broken else "solving" if is_solving else "ready"
-        return self.teller.glimpse(self._own.agent, state)
-
-    def save_if_idle(self) -> None:
-        """Before it ends, since what it has sent between plans would not be sent again."""
-        if not self._session.is_wanted:
-            self.save()
+    def status(self) -> list[Any]:
+        """Return this bus's entry of a `Statuses` notice."""
+        return self.reporter.status(self._own.agent, self.state)
 
     def close(self) -> None:
-        for seat in self._seats.values():
-            seat.running.close()
+        for task in self._tasks.values():
+            task.close()
 
-    def save(self) -> None:
-        """Only between iterations, or once the agent has finished."""
-        self._host.crowd = None  # which holds only while none saves alone
-        self._turns.saved_at = self._host.now
-        if self._briefing.checkpoints:
-            self._store.save(self.name, self._state())
-            for link in self._links():
-                link.saved = link.received
+    # States and epochs
 
-    @property
-    def _is_over(self) -> bool:
-        return self._is_broken or self._is_finished
+    def _move(self, event: NodeEvent) -> None:
+        self.state = NODE_TRANSITIONS[self.state][event]
 
-    @property
-    def _iteration_under_way(self) -> int:
-        """0 during set-up, until the parent has been sent what it needs to go on without it."""
-        done, check, line = self._memory.iteration, self._own.agent.check, self._bus.line
-        if check:
-            return min(done + 1, check.state.last)
-        has_reported = line and (line.parent, "setup") in self.ledger.traffic.sent
-        return done or int(bool(has_reported))
+    def _follow_situation(self) -> None:
+        if not self._horizon.is_wanted:
+            self._move(NodeEvent.STAND_BY)
+        elif self._horizon.situation.is_frozen or not self._iterations_allowed:
+            self._move(NodeEvent.HOLD)
+        else:
+            self._move(NodeEvent.SOLVE)
 
-    @property
-    def _may_be_struck(self) -> bool:
-        return self._rules.operates or not self._is_over
-
-    @property
-    def _may_work(self) -> bool:
-        session = self._session
-        is_held = session.situation.is_frozen or not self._steps
-        return session.is_wanted and not (self._is_broken or is_held)
+    def _start(self, saved: Checkpoint | None) -> None:
+        """Begin afresh, or go on from a checkpoint."""
+        self._begin_epoch(saved["epoch"] if saved else 0)
+        self._time_waking(self._own_pace)
+        if saved:
+            self._restore(saved)
+        if self._rules.method.asynchronous:
+            for port in self.ports.values():
+                port.link.acknowledge(self._host.now, asks=True)  # to learn the line's pace
+        if self._briefing.incarnation:
+            self.reporter.tell_event("rejoin")
+        if len(self._tasks) > 1:  # no checkpoint holds a stand-in
+            self._change_epoch(self.epoch + 1, self._own_pace)
+        self.reporter.repeat_losses()  # it may have crashed before it could tell of them
+        self._begin_plan_if_due()
 
     def _begin_plan_if_due(self) -> None:
-        if self._session.is_behind and (epoch := self._session.situation.epoch):
-            self._start_again(max(epoch, self.epoch + 1), self.name, OWN_PACE)
+        if self._horizon.is_behind and (epoch := self._horizon.situation.epoch):
+            self._change_epoch(max(epoch, self.epoch + 1), self._own_pace)
 
-    def _new_port(self, peer: str, line: Line, to_parent: bool) -> Port:
-        terms = self._briefing, self._host, self.ledger.traffic, self.stopwatch
-        self.planned.equip(port := Port((self.name, peer), line, to_parent, *terms))
-        return port
+    def _change_epoch(self, epoch: int, cause: Frame | _Cause) -> None:
+        """End this epoch, discard its messages, and call the neighbours into the new one."""
+        self.close()
+        if self._horizon.is_wanted and self.state is not BROKEN:
+            for task in self._tasks.values():
+                task.agent.keep_warm_start()
+        self._horizon.catch_up()
+        self._begin_epoch(epoch)
+        self._time_waking(cause)
+        self.save()
+        for port in self.ports.values():
+            port.link.call(self._host.now)
+        self.deadline = self._host.now
 
-    def _sort_out(self, frame: Frame, orders: Orders) -> Frame:
-        """Take out an order, and any message of another epoch, which may be for other slots."""
+    def _begin_epoch(self, epoch: int) -> None:
+        """Make the epoch's tasks, which begin with set-up."""
+        self.epoch = epoch
+        self._move(NodeEvent.NEW_EPOCH)
+        self._follow_situation()
+        self.reporter.begin_epoch(epoch)
+        bus = self._horizon.bus
+        self._shapes = message_shapes(self._rules, bus.slots)
+        self._own = Task(bus, self._horizon.goal, self._rules, self._memory)
+        stand_ins = stand_in_tasks(self._membership.bridged_buses(), self._rules, self._tasks)
+        self._stand_ins = list(stand_ins.values())
+        self._tasks = {self.name: self._own} | stand_ins
+        for port in self.ports.values():
+            port.link.begin_epoch(epoch)
+
+    def _finish(self) -> None:
+        if self._rules.operates:
+            self._adopt_band()
+        self._host.notify(self.report())
+        self._move(NodeEvent.VERDICT)
+
+    def _adopt_band(self) -> None:
+        """Load the devices with a converged band. No other is a sound start for the next plan."""
+        report = self.report()
+        if report.verdict == "converged" and report.setpoints is not None:
+            for task in self._tasks.values():
+                task.agent.keep_warm_start()
+            schedule = self._horizon.adopt(report.setpoints)
+            self.save()
+            self._host.notify(notices.Adopted(self.name, schedule, self.ledger.traffic.totals()))
+
+    def _fail(self, reason: str, diverged: bool = False) -> None:
+        """Give up this epoch, while an exception is being handled."""
+        self._update_ledger()
+        self._move(NodeEvent.ERROR)
+        self.reporter.tell_failure(reason, diverged, details=traceback.format_exc())
+
+    @property
+    def _has_ended(self) -> bool:
+        return self.state is FINISHED or self.state is BROKEN
+
+    # The deadline
+
+    def _next_deadline(self) -> float:
+        """Return when the first of all timers is due."""
+        deadline = self._own_deadline()
+        for name, port in self.ports.items():
+            deadline = min(deadline, port.deadline())
+            if self._membership.awaits(name):
+                deadline = min(deadline, port.give_up_at())
+        return deadline
+
+    def _own_deadline(self) -> float:
+        """Return when the first timer that is not a port's is due."""
+        deadline = inf
+        if self.injector.pending and self._can_suffer_outage:
+            deadline = self.injector.next_outage_at
+        if self._orders:
+            deadline = min(deadline, self._orders.deadline)
+        if self._host.now < self._computing_until:
+            deadline = min(deadline, self._computing_until)
+        if self.state is SOLVING:
+            for task in self._tasks.values():
+                if task.state is WAITING and task.agent.mail.deadline < deadline:
+                    deadline = task.agent.mail.deadline
+        return deadline
+
+    # Stepping the agents
+
+    def _next_to_run(self) -> Task | None:
+        """Return a task that can be stepped. Stand-ins come first, and yet none starves.
+
+        The node's own agent may take time to compute. If it is asynchronous it is due again
+        whenever that ends, so from the front it would never leave the stand-ins a turn. They, in
+        turn, soon wait for a message or for a later time, which cannot come during `work`.
+        """
+        for task in self._stand_ins:
+            if task.state is READY or task.state is RESTING:
+                return task
+        own = self._own
+        return own if own.state is READY or own.state is RESTING else None
+
+    def _step(self, task: Task) -> None:
+        agent, mail, iterate_before = task.agent, task.agent.mail, task.agent.latest
+        began = time.thread_time()
+        task.step(self._host.now)
+        self.ledger.compute_s += time.thread_time() - began
+        state = task.state
+        if mail.outbox:
+            self._send(task, mail.outbox)
+            mail.outbox.clear()
+        if state is RESTING and self._rules.method.asynchronous:
+            mail.period_s = self._quickest_period_s()
+        if task is self._own:
+            self.reporter.after_step(agent)
+            if state is RESTING:
+                self._between_iterations(has_iterated=agent.latest is not iterate_before)
+        if state is DONE and all(other.state is DONE for other in self._tasks.values()):
+            self._finish()
+
+    def _quickest_period_s(self) -> float:
+        awaits = self._membership.awaits
+        periods_s = [port.period_s() for name, port in self.ports.items() if awaits(name)]
+        return min(periods_s, default=0.0)
+
+    def _between_iterations(self, has_iterated: bool) -> None:
+        iteration = self._memory.iteration
+        if has_iterated:
+            self.reporter.after_iteration(self._own.agent)
+            if self._iterations_allowed == 1 and not self._bus.line:
+                self._iterations_allowed = 0
+                self._follow_situation()
+                self._host.notify(notices.Stepped())
+            if self.injector.faults and (computing_s := self.injector.computing_s(iteration)):
+                self._computing_until = self._host.clock() + computing_s
+        for port in self.ports.values():
+            port.iteration = iteration + 1
+        self._save_if_due(has_iterated)
+
+    # Messages
+
+    def _send(self, task: Task, outbox: list[Message]) -> None:
+        injector, agent = self.injector, task.agent
+        packed_fields, body = None, b""
+        for message in outbox:
+            name = message.receiver
+            port = None
+            if name not in self._tasks:
+                # If the parent is lost, its messages go to the bus that stands in for it.
+                port = self.ports.get(name) or self.ports[self._membership.parent or name]
+                if not port.has_room_for(message):
+                    continue
+            fields = injector.distort(message) if injector.lies and port else message.fields
+            # Children that are told the same share one body, unless each has its own rounding.
+            if fields is not packed_fields or self._rules.encoding != "float64":
+                packed_fields, body = fields, agent.pack(message, fields)
+            if port is None:
+                heard = messages.decode(body, self._shapes, True)
+                self._tasks[name].deliver(task.name, message.iteration, heard)
+                continue
+            if self._rules.trace_values:
+                self.reporter.tell_values(message, agent.as_heard(message, body, self._shapes))
+            port.send(message, body)
+            self.deadline = port.bring_forward(self.deadline)
+
+    def _take_out_order(self, frame: Frame, orders: Orders) -> Frame:
+        """Return the frame without any order, or message of another epoch's slots."""
         if frame.number == ASIDE:
             orders.receive(frame.sender, frame.body)
-            self.deadline = min(self.deadline, orders.tick())
-        is_own = frame.number != ASIDE and frame.epoch == self.epoch
-        return frame if is_own else frame._replace(number=UNNUMBERED, body=b"")
+        elif frame.epoch == self.epoch:
+            return frame
+        return frame._replace(number=UNNUMBERED, body=b"")
 
-    def _deliver(self, frame: Frame, port: Port, due: list[Any]) -> None:
+    def _decode(self, frame: Frame, port: Port) -> Fields:
+        """Return a frame's message. If it is unsound, and no better one can come, fail."""
+        try:
+            return messages.decode(frame.body, self._shapes, port.is_sure)
+        except Rejected as error:
+            # On a sure line, nothing would send it again.
+            if not self._has_ended and (port.is_sure or port.count_refusal(frame)):
+                self._fail(f"a message from bus {frame.sender} has {error}")
+            raise
+
+    def _accept(self, frame: Frame, port: Port, due: list[tuple[int, Fields]]) -> None:
+        """Act on a frame that the link has taken. `due` are the messages that are now in order."""
         if port.pace:
             port.pace.echoed(frame.seen, self._host.now)
         if frame.sender in self._memory.lost:
             if frame.epoch == self.epoch and port.link.was_echoed:
-                self._ties.take_back(frame.sender)
-                self._start_again(self.epoch + 1, frame.sender, frame.serial, frame.epoch)
-                self.teller.tell_return(frame.sender)
-        elif due and self._session.is_wanted:
-            seat, sender = self._seats[port.line[0]], port.line[1]
+                self._take_back(frame)
+        elif due and self._horizon.is_wanted:
+            receiver, sender = port.line
+            task = self._tasks[receiver]
             for iteration, fields in due:
-                seat.agent.mail.deliver(sender, iteration, fields)
-            seat.hear_news()
+                task.deliver(sender, iteration, fields)
 
-    def _wake(self, cause: str, serial: int, epoch: int = 0) -> None:
-        """For the stopwatch, if that has given it work."""
-        if self.stopwatch and self._is_idle and self._next_to_run():
-            self._is_idle = False
-            self.stopwatch.wake(cause, self.name, epoch, serial, self._host.clock())
+    # Neighbours
 
-    def _next_to_run(self) -> Seat | None:
-        """Return an agent that has work. Stand-ins come first.
+    def _new_port(self, peer: str, line: Line, to_parent: bool) -> Port:
+        port = Port(
+            ends=(self.name, peer),
+            line=line,
+            to_parent=to_parent,
+            briefing=self._briefing,
+            host=self._host,
+            traffic=self.ledger.traffic,
+            stopwatch=self.stopwatch,
+        )
+        self.injector.equip(port)
+        return port
 
-        An asynchronous agent with a computing time is due again whenever that ends, and would
-        never leave them a turn. A stand-in takes no time, and so soon has to wait.
-        """
-        if len(self._seats) > 1:
-            for seat in self._seats.values():
-                if seat.has_work and seat is not self._own:
-                    return seat
-        return self._own if self._own.has_work else None
+    def _give_up(self, neighbour: str, port: Port) -> None:
+        """Go on without a silent neighbour, if that can be done. Tell of it either way."""
+        now = port.gave_up_at = self._host.now
+        silence = notices.Silence(
+            bus=self.name,
+            neighbour=neighbour,
+            silent_s=now - port.link.heard_at - port.grace_s,
+            excluded=self._membership.give_up(neighbour),
+            iteration=port.iteration,
+            seconds=now,
+        )
+        if silence.excluded:
+            self._change_epoch(self.epoch + 1, _Cause(neighbour, LOSS))
+        self._host.notify(silence)
+        self.reporter.repeat_losses()
 
-    def _step(self, seat: Seat) -> None:
-        agent, mail, before = seat.agent, seat.agent.mail, seat.agent.latest
-        mail.now, began = self._host.now, time.thread_time()
-        try:
-            reason = seat.running.send(None)
-        except StopIteration:
-            reason, seat.is_finished = None, True
-        self.ledger.compute_s += time.thread_time() - began
-        seat.at_rest = seat.has_work = reason is BETWEEN_ITERATIONS
-        if mail.outbox:
-            self._send(seat, mail.outbox)
-            mail.outbox.clear()
-        if not (seat.has_work or seat.is_finished):
-            self.deadline = min(self.deadline, mail.deadline)
-        if seat.at_rest and self._rules.method.asynchronous:
-            periods_s = [p.period_s() for name, p in self.ports.items() if self._ties.awaits(name)]
-            mail.period_s = min(periods_s, default=0.0)
-        if seat is self._own:
-            self.teller.follow(agent)
-            if seat.at_rest:
-                self._rest(has_iterated=agent.latest is not before)
-        if seat.is_finished and all(other.is_finished for other in self._seats.values()):
-            if self._rules.operates:
-                self._adopt()
-            self._host.notify(self.report())
-            self._is_finished = True
+    def _take_back(self, frame: Frame) -> None:
+        self._membership.take_back(frame.sender)
+        self._change_epoch(self.epoch + 1, frame)
+        self.reporter.tell_return(frame.sender)
 
-    def _adopt(self) -> None:
-        """Only a plan that is in force is a sound start for the next."""
-        report = self.report()
-        if report.verdict == "converged" and report.setpoints is not None:
-            for seat in self._seats.values():
-                seat.agent.keep_warm_start()
-            plan = self._session.adopt(report.setpoints)
+    # Checkpoints
+
+    def save(self) -> None:
+        """Save a checkpoint of this node alone: between iterations, or once it has finished."""
+        self._host.joint_checkpoints = None  # they are sound only while no node saves alone
+        self._checkpoint_timer.saved_at = self._host.now
+        if self._briefing.checkpoints:
+            self._store.save(self.name, self._checkpoint())
+            for link in self._links():
+                link.saved = link.received
+
+    def save_if_between_plans(self) -> None:
+        """Save before a planned stop, since what is sent between plans is not computed again."""
+        if not self._horizon.is_wanted:
             self.save()
-            self._host.notify(notices.Adopted(self.name, plan, self.ledger.traffic.totals()))
 
-    def _send(self, seat: Seat, outbox: list[Message]) -> None:
-        planned, packed, body = self.planned, None, b""
-        for message in outbox:
-            name = message.receiver
-            mate = self._seats.get(name)
-            port = None if mate else self.ports.get(name) or self.ports[self._ties.parent or name]
-            if port and not port.wants(message):
-                continue
-            fields = planned.distorted(message) if planned.lies and port else message.fields
-            # Children that are told the same share one body, unless each has its own rounding.
-            if fields is not packed or self._rules.encoding != "float64":
-                packed, body = fields, seat.agent.pack(message, fields)
-            if port and self._rules.trace_values:
-                self.teller.tell_values(message, seat.agent.as_heard(message, body, self._shapes))
-            if port:
-                port.send(message, body)
-                self.deadline = port.sooner(self.deadline)
-            elif mate:
-                fields = messages.decode(body, self._shapes, True)
-                mate.agent.mail.deliver(seat.name, message.iteration, fields)
-                mate.hear_news()
-
-    def _rest(self, has_iterated: bool) -> None:
-        agent, iteration, now = self._own.agent, self._memory.iteration, self._host.now
-        if has_iterated:
-            self.teller.end_iteration(agent)
-            if self._steps == 1 and not self._bus.line:
-                self._steps = 0
-                self._host.notify(notices.Stepped())
-            if self.planned.faults and (computing_s := self.planned.computing_s(iteration)):
-                self._computing_until = self._host.clock() + computing_s
-                self.deadline = min(self.deadline, self._computing_until)
-        for port in self.ports.values():
-            port.iteration = iteration + 1
-        if crowd := self._host.crowd:
-            if crowd.is_due(self.name, iteration):
-                crowd.save(self.name, self._state(), self._links())
+    def _save_if_due(self, has_iterated: bool) -> None:
+        agent, iteration = self._own.agent, self._memory.iteration
+        if joint := self._host.joint_checkpoints:
+            if joint.is_due(self.name, iteration):
+                joint.save(self.name, self._checkpoint(), self._links())
             return
         # After set-up, a parent holds what it needs to go on without a child, and must not lose it.
-        is_set_up = agent.latest is None and self._rules.plan.on_lost != "fail"
-        if is_set_up or agent.must_save or (has_iterated and self._turns.is_due(iteration, now)):
+        has_new_fallbacks = agent.latest is None and self._rules.plan.on_lost != "fail"
+        is_due = has_iterated and self._checkpoint_timer.is_due(iteration, self._host.now)
+        if has_new_fallbacks or is_due or agent.must_save:
             self.save()
 
     def _links(self) -> list[Link]:
         return [port.link for port in self.ports.values()]
 
-    def _state(self) -> dict[str, Any]:
+    def _checkpoint(self) -> Checkpoint:
+        self._update_ledger()
         return {
             "bus": self.name,
             "token": self._briefing.token,
             "epoch": self.epoch,
             "seconds": self._host.now,
             "memory": self._memory,
-            "ledger": self._current_ledger(),
-            "agent": self._own.agent.state() if self._session.is_wanted else {},
+            "ledger": self.ledger,
+            "agent": self._own.agent.state() if self._horizon.is_wanted else {},
             "links": {name: port.link.state() for name, port in self.ports.items()},
         }
 
-    def _restore(self, saved: dict[str, Any]) -> None:
-        agent = self._own.agent
-        agent.restore(saved["agent"])
+    def _restore(self, saved: Checkpoint) -> None:
+        self._own.agent.restore(saved["agent"])
         for name, port in self.ports.items():
             if name not in self._memory.lost:
                 port.link.restore(saved["links"][name])
 
-    def _current_ledger(self) -> notices.Ledger:
-        if not self._is_over:
-            self.ledger.elapsed_s = self._host.now - self._started_at
-        return self.ledger
+    # Planned outages
 
-    def _begin_epoch(self, epoch: int) -> None:
-        self.epoch, self._is_broken, self._is_finished = epoch, False, False
-        self.teller.begin_epoch(epoch)
-        bus = self._session.bus
-        self._shapes = message_shapes(self._rules, bus.slots)
-        self._own = Seat(bus, self._session.goal, self._rules, self._memory)
-        lost = self._memory.lost if self._bridges else []
-        buses = map(self._ties.beyond.stand_in, lost) if lost else ()
-        self._seats = {self.name: self._own} | stand_ins(buses, self._rules, self._seats)
-        for port in self.ports.values():
-            port.link.begin_epoch(epoch)
+    @property
+    def _can_suffer_outage(self) -> bool:
+        """Whether an outage could still matter. In a day of operation, it always could."""
+        return self._rules.operates or not self._has_ended
 
-    def _start_again(self, epoch: int, cause: str, serial: int, heard_in: int = 0) -> None:
-        """A new epoch begins with set-up, and discards every older message."""
-        self.close()
-        for seat in self._seats.values() if self._session.is_wanted and not self._is_broken else ():
-            seat.agent.keep_warm_start()
-        self._session.catch_up()
-        self._begin_epoch(epoch)
-        self._wake(cause, serial, heard_in)
-        self.save()
-        for port in self.ports.values():
-            port.link.call(self._host.now)
-        self.deadline = self._host.now
-
-    def _give_up(self, neighbour: str, port: Port) -> None:
-        now = port.gave_up_at = self._host.now
-        silent_s = now - port.link.heard_at - port.grace_s
-        is_lost, when = self._ties.lose(neighbour), (port.iteration, now)
-        if is_lost:
-            self._start_again(self.epoch + 1, neighbour, LOSS)
-        self._host.notify(notices.Silence(self.name, neighbour, is_lost, silent_s, *when))
-        self.teller.repeat_losses()
-
-    def _fire_planned_faults(self) -> None:
-        own, done, now = self._own, self._memory.iteration, self._host.now
-        check, planned = own.agent.check, self.planned
-        about_to_begin = done + 1 if check and own.at_rest and done < check.state.last else 0
-        for index, fault in planned.due(about_to_begin, now):
-            planned.has_fired(index, now)
-            self.deadline = min(self.deadline, planned.next_at)
-            at = about_to_begin if fault.at_iteration is not None else self._iteration_under_way
-            drawn = None if fault is planned.faults[index] else fault
-            ledger = self._current_ledger()
-            self._host.notify(notices.Fired(index, self.name, at, now, ledger, drawn))
+    def _fire_outages(self) -> None:
+        """Tell of each outage that is due. Raise Halt for a crash or a pause."""
+        injector, now = self.injector, self._host.now
+        check, done = self._own.agent.check, self._memory.iteration
+        about_to_begin = 0
+        if check and self._own.state is RESTING and done < check.state.last:
+            about_to_begin = done + 1
+        for index, fault in injector.due_outages(about_to_begin, now):
+            injector.mark_fired(index, now)
+            is_timed = fault.at_iteration is None
+            self._update_ledger()
+            self._host.notify(
+                notices.Fired(
+                    index=index,
+                    bus=self.name,
+                    iteration=self._iteration_under_way() if is_timed else about_to_begin,
+                    seconds=now,
+                    ledger=self.ledger,
+                    drawn=None if fault is injector.faults[index] else fault,
+                )
+            )
             if not isinstance(fault, Partition):
                 raise Halt(self.name, fault)
 
-    def _break(self, diverged: bool, reason: str) -> None:
-        self._current_ledger()
-        self._is_broken, iteration = True, self._memory.iteration + 1
-        details = traceback.format_exc()
-        self._host.notify(
-            notices.Broken(self.name, diverged, reason, details, iteration, self._host.now)
-        )
+    def _iteration_under_way(self) -> int:
+        """Return it. Set-up is 0, until the parent has what it needs to go on without this bus."""
+        done, check, line = self._memory.iteration, self._own.agent.check, self._bus.line
+        if check:
+            return min(done + 1, check.state.last)
+        if done == 0 and line and (line.parent, "setup") in self.ledger.traffic.sent:
+            return 1
+        return done
+
+    # Keeping count of the time
+
+    def _update_ledger(self) -> None:
+        if not self._has_ended:
+            self.ledger.elapsed_s = self._host.now - self._started_at
+
+    @property
+    def _own_pace(self) -> _Cause:
+        return _Cause(self.name, OWN_PACE)
+
+    def _time_waking(self, cause: Frame | _Cause) -> None:
+        """Tell the stopwatch if this has given an idle node work."""
+        if self.stopwatch and self._is_timed_as_idle and self._next_to_run():
+            self._is_timed_as_idle = False
+            now = self._host.clock()
+            self.stopwatch.note_waking(cause.sender, self.name, cause.epoch, cause.serial, now)
+
+    def _time_idling(self) -> None:
+        # In a calm run the host's nodes share one stopwatch, and wake each other unseen by it.
+        if self.stopwatch and (not self._is_timed_as_idle or self._briefing.is_calm):
+            self.stopwatch.idle_since, self._is_timed_as_idle = self._host.clock(), True
 
 
 def _allowed_iterations(situation: notices.Situation) -> float:
-    """A step is one iteration of the first plan. After that it is a slot, with any new plan."""
+    """Return how many iterations may begin.
+
+    A step of the live page is one iteration of the first plan. Later it is a slot, with any plan.
+    """
     return 1 if situation.step is not None and situation.gate == 0 else inf

@@ -1,4 +1,8 @@
-"""What a host is told, and what it tells the launcher. None of it is on the agents' own wire."""
+"""What passes between a host and the supervisor. None of it is on the agents' own wire.
+
+A host is given a `Briefing` as it starts, and a `Situation` whenever that changes. All else here is
+a notice, which it sends. A deployed agent stores its notices in its journal.
+"""
 
 from dataclasses import field
 from functools import cached_property
@@ -20,10 +24,10 @@ class Situation:
 
     faults: dict[int, Fault] | None = None  # those in force, by their place; None for the plan's
     gate: int | None = 0  # the slot from which a band is wanted; None while none is
-    used: dict[str, float] = field(default_factory=dict)  # by then, by each of the host's stores
+    used: dict[str, float] = field(default_factory=dict)  # by each of the host's stores, by then
     epoch: int = 0  # in which to find that band, once every bus has measured
-    is_watched: bool = False  # if so, any fault may yet come
-    is_frozen: bool = False
+    is_watched: bool = False  # on the live page, from which any fault may yet come
+    is_frozen: bool = False  # whether the run's clock is stopped
     step: int | None = None  # if it is a number, each new one allows an iteration or a slot
 
 
@@ -34,10 +38,10 @@ class Briefing:
     buses: tuple[Bus, ...]
     goal: Goal | None  # only if it hosts the substation
     rules: Rules
-    token: bytes
-    trace: bool
-    checkpoints: bool
-    life: int = 0  # how often the host has been started before
+    token: bytes  # random, and the same throughout one run
+    trace: bool  # whether it tells of every frame
+    checkpoints: bool  # whether its nodes save any
+    incarnation: int = 0  # how often the host has been started before
     fired: dict[int, float] = field(default_factory=dict)  # when, by the fault's place in the plan
     timed: bool = False  # whether agents keep stopwatches
     situation: Situation = field(default_factory=Situation)
@@ -67,7 +71,7 @@ class Ledger:
 
 @record(frozen=True, eq=False)
 class Report:
-    """With a verdict, the iterate that it names. Otherwise the latest, if there is one."""
+    """A bus's result: the iterate that the verdict names, or without one the latest, if any."""
 
     bus: str
     epoch: int
@@ -94,19 +98,23 @@ class Kept:
 
 @record(frozen=True)
 class Advanced:
-    """From the substation, for the progress display."""
+    """The substation has ended this iteration."""
 
     iteration: int
 
 
 @record(frozen=True)
 class Checked:
+    """The substation has concluded a stopping check."""
+
     epoch: int
     finding: Finding
 
 
 @record(frozen=True)
 class Fired:
+    """A planned outage has begun at this bus."""
+
     index: int  # in the plan
     bus: str
     iteration: int
@@ -122,6 +130,8 @@ class Fired:
 
 @record(frozen=True)
 class Happened:
+    """An event for events.jsonl that needs no details: "rejoin", "start-again" or "wake"."""
+
     event: str
     bus: str
     iteration: int
@@ -164,6 +174,8 @@ class Jammed:
 
 @record(frozen=True, eq=False)
 class Recorded:
+    """Under `record`, a bus's chosen values after an iteration."""
+
     bus: str
     iteration: int
     values: dict[str, Array]
@@ -183,6 +195,8 @@ class Broken:
 
 @record(frozen=True)
 class Traced:
+    """Under `trace`, a frame or a message has been sent."""
+
     sender: str
     receiver: str
     kind: str
@@ -190,7 +204,7 @@ class Traced:
     fields: list[str]
     bytes: int
     seconds: float
-    # These tell a frame from all others between the same two. Within a crowd there are no frames.
+    # These tell a frame from all others between the same two. A direct message has neither.
     epoch: int | None = None
     serial: int | None = None
 
@@ -206,7 +220,7 @@ class Adopted:
 
 @record(frozen=True, eq=False)
 class Acted:
-    """A bus has followed an order. Without a plan, it can only pass it on."""
+    """A bus has followed an order. Without a schedule, it can only pass it on."""
 
     bus: str
     slot: int
@@ -229,15 +243,15 @@ class Stepped:
 
 
 @record(frozen=True)
-class Glimpsed:
-    """For onlookers. By bus: its iteration, what it does, its voltages, and what it has sent."""
+class Statuses:
+    """For the live page, by bus: its iteration, its state, its voltages, and what it has sent."""
 
     buses: dict[str, list[Any]]
 
 
 @record(frozen=True, eq=False)
 class Iterated:
-    """For the curve."""
+    """Under `curve`, a bus's set-points after an iteration, and what it has spent so far."""
 
     bus: str
     iteration: int
@@ -249,7 +263,7 @@ class Iterated:
 
 @record(frozen=True, eq=False)
 class Said:
-    """A message's arrays, as its receiver will read them."""
+    """Under `trace_values`, a message's arrays, as its receiver will read them."""
 
     sender: str
     receiver: str
@@ -262,7 +276,7 @@ class Said:
 
 Delivering = Adopted | Acted | Settled
 Notice = (
-    (Delivering | Stepped | Glimpsed)
+    (Delivering | Stepped | Statuses)
     | (Report | Kept | Advanced | Checked | Recorded)
     | (Fired | Happened | Silence | Returned | Jammed | Broken)
     | (Traced | Said | Iterated | Timed)

@@ -1,4 +1,13 @@
-"""An agent's end of one line: the link, the faults beyond it, and the counting between them."""
+"""A node's end of one line.
+
+    message -> Link -> frame -> (counted here) -> bytes -> Channel -> host
+
+The `Link` makes delivery reliable, and the `Channel` acts out the line's faults. The port joins
+them, counts what passes, and says when the peer has been silent for too long.
+
+A line is *sure* if both its ends are in one host and no fault can come between them. Its frames
+skip the checksum and the channel, and it has no timers, which would cost more than the work.
+"""
 
 from collections.abc import Callable, Mapping
 from math import inf
@@ -6,14 +15,14 @@ from typing import Protocol
 
 import msgpack
 
-from feederflex.agents.hosting.crowd import Crowd
+from feederflex.agents.hosting.checkpoints import JointCheckpoints
 from feederflex.agents.hosting.notices import Briefing, Jammed, Notice, Traced
 from feederflex.agents.hosting.stopwatch import Stopwatch
 from feederflex.protocol.channel import Channel, Copies
 from feederflex.protocol.counters import Traffic
 from feederflex.protocol.faults import Fault, Line, LinkFault
 from feederflex.protocol.frames import UNNUMBERED, Frame, run_key, seal, sealed_size
-from feederflex.protocol.link import CLEAN_PROBE_S, Link
+from feederflex.protocol.link import CLEAN_PING_S, Link
 from feederflex.protocol.media import Media
 from feederflex.protocol.messages import Kind, Message
 from feederflex.protocol.pace import Pace
@@ -29,19 +38,19 @@ TURNS_TO_BE_HEARD = 10
 LONGEST_QUEUE = 10
 
 
-class Surroundings(Protocol):
-    """What a host offers its agents."""
+class HostServices(Protocol):
+    """What a host offers its nodes."""
 
     now: float
     clock: Callable[[], float]  # unlike `now`, it runs on while agents compute
-    crowd: Crowd | None
+    joint_checkpoints: JointCheckpoints | None
     media: Media
 
     def post(self, receiver: str, data: bytes, arrival: float) -> None: ...
 
-    def hand_over(self, frame: Frame) -> None: ...
+    def queue_frame(self, frame: Frame) -> None: ...
 
-    def pass_on(self, sender: str, message: Message, body: bytes) -> None: ...
+    def deliver_directly(self, sender: str, message: Message, body: bytes) -> None: ...
 
     def notify(self, notice: Notice) -> None: ...
 
@@ -49,7 +58,11 @@ class Surroundings(Protocol):
 
 
 class Port:
-    """`line` is the one whose faults it has, from this end. Only a bridge's `ends` differ."""
+    """One end of a line.
+
+    `ends` are this bus and its peer. `line` is the feeder's line whose messages and faults the port
+    has, seen from this end. The two differ only across a lost bus.
+    """
 
     def __init__(
         self,
@@ -57,7 +70,7 @@ class Port:
         line: Line,
         to_parent: bool,
         briefing: Briefing,
-        host: Surroundings,
+        host: HostServices,
         traffic: Traffic,
         stopwatch: Stopwatch | None,
     ) -> None:
@@ -65,10 +78,15 @@ class Port:
         self._host, self._traffic, self._trace = host, traffic, briefing.trace
         self._ends, self._receiver, self._key = ends, ends[1], run_key(briefing.token)
         self.line, self._lost_after_s = line, plan.lost_after_s
-        self.channel = Channel((), line, rules.seed, briefing.life, host.media)
+        self.channel = Channel((), line, rules.seed, briefing.incarnation, host.media)
         self.channel.struck = traffic.struck
         self.link = Link(
-            ends, self._emit, host.now, plan.lost_after_s, briefing.life, briefing.checkpoints
+            ends,
+            self._emit,
+            host.now,
+            plan.lost_after_s,
+            briefing.incarnation,
+            briefing.checkpoints,
         )
         self.pace = Pace() if rules.method.asynchronous else None
         self.iteration = 0  # the sender's, which opens and closes a fault's window
@@ -78,14 +96,13 @@ class Port:
         self._refused: Frame | None = None
         self._refusals = 0
         self._silent_s, self._deaf_s = plan.lost_after_s, inf
-        self._quiet_until = -inf  # a probe waits until the last one has had its turn on a medium
-        self._sending_until = -inf
+        self._quiet_until = -inf  # a ping waits until the last one has had its turn on a medium
+        self._sending_until = -inf  # when the last unnumbered message will have left
         self._queue_s, self._queued_at = 0.0, -inf  # the longest wait since the peer was heard
-        # Such a line cannot fail, and in a crowded host its timers would cost more than the work.
         self.is_sure = ends[1] in briefing.names and briefing.is_calm
         self._stopwatch = None if self.is_sure else stopwatch
         self._empty_size = len(seal(Frame(*ends, 0, 0, 0, 0, 0, 0, 0, 0, b""), self._key))
-        self._calm_s = 0.0
+        self._calm_s = 0.0  # on a line with no faults, no frame sets a timer shorter than this
         self._faults: Mapping[int, Fault] = {}
         # Faults that last so many seconds, by their place in the plan: those that have yet to
         # end, and when each will, once a frame has met it.
@@ -96,7 +113,8 @@ class Port:
         elif plan.on_lost != "fail":
             self._deaf_s = DEAF_CHILD * plan.lost_after_s
 
-    def use(self, faults: Mapping[int, Fault]) -> None:
+    def set_faults(self, faults: Mapping[int, Fault]) -> None:
+        """Put these faults in force, but for any whose time on this line is over."""
         self._faults, now = faults, self._host.now
         lasting = {n: fault for n, fault in faults.items() if now < self._ends_at.get(n, inf)}
         self._timed = {
@@ -105,48 +123,50 @@ class Port:
             if isinstance(fault, LinkFault) and fault.seconds is not None
         }
         self.channel.use(lasting)
-        self._calm_s = 0.0 if faults else min(CLEAN_PROBE_S, self.link.heartbeat_s)
+        self._calm_s = 0.0 if faults else min(CLEAN_PING_S, self.link.heartbeat_s)
 
     @property
     def grace_s(self) -> float:
         """For how much longer a busy medium may explain a silence."""
         return TURNS_TO_BE_HEARD * self._queue_s
 
-    def wants(self, message: Message) -> bool:
-        """Where nobody waits, a line that is still busy with older values is given no newer."""
+    def has_room_for(self, message: Message) -> bool:
+        """Return False if an asynchronous message would only queue behind older ones."""
         if message.reliable or not self.pace:
             return True
         return self._host.now >= self._sending_until and self.pace.is_ready(self._host.now)
 
     def period_s(self) -> float:
+        """Return the time between the asynchronous messages that this line can carry."""
         assert self.pace
         return max(self.pace.period_s(self._host.now), self._sending_until - self._host.now)
 
     def send(self, message: Message, body: bytes) -> None:
-        host, (_, kind, iteration, _, reliable, _) = self._host, message
-        if self.is_sure and host.crowd:
+        host, kind, iteration = self._host, message.kind, message.iteration
+        if self.is_sure and host.joint_checkpoints:
             size = sealed_size(body, self._empty_size)
             self._traffic.count(self._receiver, kind, size)
             if self._trace:
-                self._show(kind, iteration, body, size, None)
-            host.pass_on(self._ends[0], message, body)
-        elif reliable:
+                self._tell_trace(kind, iteration, body, size, None)
+            host.deliver_directly(self._ends[0], message, body)
+        elif message.reliable:
             self.link.send(kind, iteration, body, host.now)
         else:
             self.link.send_once(kind, iteration, body, host.now)
 
-    def insists_on(self, frame: Frame) -> bool:
-        """Note a whole frame with an unsound message. True once that has blocked the line."""
+    def count_refusal(self, frame: Frame) -> bool:
+        """Count a whole frame with an unsound message. Return whether it has blocked the line."""
         if frame.number != self.link.received:
             return False
         last, self._refused = self._refused, frame
         if last is None or (last.number, last.body) != (frame.number, frame.body):
             self._refusals = 1
-        elif frame.serial > last.serial:  # or it is only a copy
+        elif frame.serial > last.serial:  # it was sent again, and is no mere copy
             self._refusals += 1
         return self._refusals >= MOST_REFUSALS
 
     def give_up_at(self) -> float:
+        """Return when the peer will have been silent, or deaf, for too long."""
         link = self.link
         if self.is_sure:
             return inf
@@ -154,14 +174,14 @@ class Port:
         return max(first + self.grace_s, self.gave_up_at + self._silent_s)
 
     def deadline(self) -> float:
-        """When `tick` is next needed."""
+        """Return when `tick` is next needed."""
         if self.is_sure and self.link.in_touch:
             return inf
         deadline, release_at = self._link_deadline(), self.channel.release_at
         return deadline if release_at is None else min(deadline, release_at)
 
-    def sooner(self, deadline: float) -> float:
-        """The earlier of that and its own, just after a frame has come or gone."""
+    def bring_forward(self, deadline: float) -> float:
+        """Return the earlier of that deadline and its own, just after a frame has come or gone."""
         if self.is_sure and self.link.in_touch:
             return deadline
         # A frame on a calm line makes nothing due so soon, which saves working it out each time.
@@ -179,6 +199,7 @@ class Port:
         return inf if self.channel.is_mending else max(self.link.deadline(), self._quiet_until)
 
     def _emit(self, frame: Frame, kind: Kind, needed: bool, first_sent_at: float) -> None:
+        """Count a frame of the link, and send it unless the peer already has its message."""
         if self.is_muted:
             return
         host, size = self._host, sealed_size(frame.body, self._empty_size)
@@ -186,9 +207,9 @@ class Port:
         if not needed:
             return
         if self._trace:
-            self._show(kind, frame.iteration, frame.body, size, frame)
+            self._tell_trace(kind, frame.iteration, frame.body, size, frame)
         if self.is_sure:
-            host.hand_over(frame)
+            host.queue_frame(frame)
             return
         is_first_try = kind in ("setup", "iteration")
         iteration = frame.iteration if is_first_try else self.iteration
@@ -202,24 +223,24 @@ class Port:
         if self._stopwatch and not is_lost:
             sent_at = host.clock()
             first_sent_at = first_sent_at if first_sent_at < host.now else sent_at
-            self._stopwatch.send(frame, first_sent_at, sent_at, queued_s, crossing_s)
+            self._stopwatch.note_sending(frame, first_sent_at, sent_at, queued_s, crossing_s)
         if not frame.body and channel.turns:
             self._quiet_until = max(turn.until for turn in channel.turns)
         if self.pace and frame.asks:
-            self.pace.sent(frame.serial, host.now, is_probe=True)
+            self.pace.sent(frame.serial, host.now, is_ping=True)
         elif self.pace and frame.body and not is_numbered:
             self.pace.sent(frame.serial, host.now)
             self._sending_until = channel.free_at
         self._post(copies)
 
     def _end_timed_faults(self, iteration: int) -> None:
-        """Before a frame of that iteration leaves."""
+        """Start the clock of each fault that this frame meets, and end those that have run out."""
         now = self._host.now
         for index, fault in self._timed.items():
             if fault.is_active(iteration):
                 self._ends_at.setdefault(index, now + (fault.seconds or 0.0))
         if any(now >= self._ends_at.get(index, inf) for index in self._timed):
-            self.use(self._faults)
+            self.set_faults(self._faults)
 
     def _post(self, copies: Copies) -> None:
         if self.channel.carried:
@@ -229,6 +250,7 @@ class Port:
             self._host.post(self._receiver, copy, arrival)
 
     def _count_channels(self) -> None:
+        """Count the bytes on channels that have a rate, and tell of a medium that is jammed."""
         channel, carried, now = self.channel, self._traffic.carried, self._host.now
         for index, size in channel.carried:
             carried[self._receiver, index] = carried.get((self._receiver, index), 0) + size
@@ -237,15 +259,24 @@ class Port:
             if is_stale or wait_s + length_s > self._queue_s:
                 self._queue_s, self._queued_at = wait_s + length_s, now
             if length_s > self._lost_after_s or wait_s > LONGEST_QUEUE * self._lost_after_s:
-                when = self.iteration, now
-                self._host.notify(Jammed(self._ends[0], index, wait_s, length_s, *when))
+                jammed = Jammed(self._ends[0], index, wait_s, length_s, self.iteration, now)
+                self._host.notify(jammed)
         channel.carried.clear()
         channel.turns.clear()
 
-    def _show(
+    def _tell_trace(
         self, kind: Kind, iteration: int, body: bytes, size: int, frame: Frame | None
     ) -> None:
-        fields = list(msgpack.unpackb(body)) if body else []
-        known_as = (frame.epoch, frame.serial) if frame else ()
-        seconds = self._host.clock()
-        self._host.notify(Traced(*self._ends, kind, iteration, fields, size, seconds, *known_as))
+        self._host.notify(
+            Traced(
+                sender=self._ends[0],
+                receiver=self._receiver,
+                kind=kind,
+                iteration=iteration,
+                fields=list(msgpack.unpackb(body)) if body else [],
+                bytes=size,
+                seconds=self._host.clock(),
+                epoch=frame.epoch if frame else None,
+                serial=frame.serial if frame else None,
+            )
+        )

@@ -30,13 +30,15 @@ class Timed:
 
 
 class _Numbers(dict[str, int]):
+    """Numbers the buses as they are first named."""
+
     def __missing__(self, name: str) -> int:
         self[name] = len(self)
         return self[name]
 
 
 class Stopwatch:
-    """Of one agent, or of all in a calm process, between which nothing takes any time."""
+    """Times one node, or all the nodes of a calm host, between which nothing takes any time."""
 
     def __init__(self, bus: str, now: float) -> None:
         self._bus, self._numbers = bus, _Numbers({bus: 0})
@@ -44,24 +46,28 @@ class Stopwatch:
         self._count = 0
         self.idle_since = now
 
-    def wake(self, sender: str, receiver: str, epoch: int, serial: int, now: float) -> None:
+    def note_waking(self, sender: str, receiver: str, epoch: int, serial: int, now: float) -> None:
         numbers = self._numbers
         idle_since, self.idle_since = min(self.idle_since, now), inf
         self._wakes.extend((numbers[sender], numbers[receiver], epoch, serial, idle_since, now))
         self._count += 1
 
-    def send(self, frame: Frame, *times_s: float) -> None:
-        """The times are the last four of `SENDS`."""
+    def note_sending(
+        self, frame: Frame, first_sent_at: float, sent_at: float, queued_s: float, crossing_s: float
+    ) -> None:
+        times_s = first_sent_at, sent_at, queued_s, crossing_s
         ends = self._numbers[frame.sender], self._numbers[frame.receiver]
         self._sends.extend((*ends, frame.epoch, frame.serial, self._count, *times_s))
 
-    def arrive(self, frame: Frame, now: float) -> None:
+    def note_arrival(self, frame: Frame, now: float) -> None:
         ends = self._numbers[frame.sender], self._numbers[frame.receiver]
         self._arrivals.extend((*ends, frame.epoch, frame.serial, now))
 
     def read(self) -> Timed:
-        logs = (self._wakes, WAKES), (self._sends, SENDS), (self._arrivals, ARRIVALS)
-        wakes, sends, arrivals = (np.reshape(rows, (-1, len(of.split()))) for rows, of in logs)
+        """Return the rows so far, and forget them."""
+        wakes = np.reshape(self._wakes, (-1, len(WAKES.split())))
+        sends = np.reshape(self._sends, (-1, len(SENDS.split())))
+        arrivals = np.reshape(self._arrivals, (-1, len(ARRIVALS.split())))
         self._wakes, self._sends, self._arrivals = array("d"), array("d"), array("d")
         self._count = 0
         return Timed(self._bus, list(self._numbers), wakes, sends, arrivals, self.idle_since)

@@ -1,4 +1,4 @@
-"""Checkpoints: plain data behind a format number and a checksum."""
+"""Checkpoints as files: plain data behind a format number and a checksum."""
 
 import contextlib
 import functools
@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from feederflex.agents.hosting.checkpoints import Save, misfit
-from feederflex.agents.processes.upgrades import upgrade_checkpoint, upgrade_record
+from feederflex.agents.hosting.checkpoints import Checkpoint, Save
+from feederflex.agents.processes import upgrades
 from feederflex.protocol import plain
 from feederflex.scenarios.errors import InputError
 from feederflex.scenarios.files import replacing
@@ -23,35 +23,42 @@ _HEADER_BYTES = len(_MAGIC) + 4
 
 
 class FolderStore:
+    """A `CheckpointStore` in a folder: a file for each bus, or for each joint checkpoint."""
+
     def __init__(self, folder: Path) -> None:
         self._folder = folder
 
-    def save(self, bus: str, state: dict[str, Any]) -> None:
+    def save(self, bus: str, state: Checkpoint) -> None:
         save_file(self._path(bus), state)
 
     @contextlib.contextmanager
     def together(self, first_bus: str) -> Iterator[Save]:
-        """One file, in which each checkpoint follows a line with its name and its length."""
+        """Write one file, in which each checkpoint follows a line with its name and its length."""
         path = self._path(first_bus).with_suffix(".checkpoints")
         with replacing(path) as partial, partial.open("wb") as file:
 
-            def save(bus: str, state: dict[str, Any]) -> None:
+            def save(bus: str, state: Checkpoint) -> None:
                 data = plain.view(state)
                 file.write(f"{file_name(bus)} {_HEADER_BYTES + len(data)}\n".encode())
                 _write(file, data)
 
             yield save
 
-    def load(self, bus: str) -> dict[str, Any] | None:
-        state: dict[str, Any] | None = load_file(self._path(bus))
+    def load(self, bus: str) -> Checkpoint | None:
+        """Return what is saved under the bus's name. None if it is missing or damaged."""
+        state: Checkpoint | None = load_file(self._path(bus))
         if state is None and (place := self._shared_place(bus)):
             state = load_file(*place)
         return state
 
-    def checked(self, bus: Bus, token: bytes, may_be_untied: bool) -> dict[str, Any] | None:
-        """As `load`, but raises InputError for another bus's or another run's."""
+    def load_own(self, bus: Bus, token: bytes) -> Checkpoint | None:
         state = self.load(bus.name)
-        if state is not None and (problem := misfit(state, bus, token, may_be_untied)):
+        return None if _why_not_own(state, bus, token, may_be_untied=True) else state
+
+    def checked(self, bus: Bus, token: bytes, may_be_untied: bool) -> Checkpoint | None:
+        """Return the bus's checkpoint. Raise InputError if it is another bus's or another run's."""
+        state = self.load(bus.name)
+        if state is not None and (problem := _why_not_own(state, bus, token, may_be_untied)):
             advice = "put the right file back, or remove this one to begin again"
             path = self._path(bus.name)
             if load_file(path) is None and (place := self._shared_place(bus.name)):
@@ -68,6 +75,7 @@ class FolderStore:
         return self._folder / f"{file_name(bus)}.checkpoint"
 
     def _shared_place(self, bus: str) -> tuple[Path, int, int] | None:
+        """Return the joint file that holds the bus's checkpoint, and its start and length."""
         name = file_name(bus).encode()
         for path in self._shared_files:
             with contextlib.suppress(FileNotFoundError):
@@ -81,9 +89,23 @@ class FolderStore:
         return list(self._folder.glob("*.checkpoints"))
 
 
+def _why_not_own(state: Any, bus: Bus, token: bytes, may_be_untied: bool) -> str | None:
+    """Return why this is not the bus's checkpoint in the run with that token. None if it is."""
+    if not isinstance(state, dict) or "links" not in state:
+        return "is not an agent's checkpoint"
+    saved_by, saved_in = upgrades.owner_of(state, bus, token if may_be_untied else None)
+    if saved_in != token:
+        return "is another run's checkpoint"
+    if saved_by is None:
+        return f"does not fit bus {bus.name}: it is another's, or the bus has changed"
+    if saved_by != bus.name:
+        return f"is the checkpoint of bus {saved_by}, not of bus {bus.name}"
+    return None
+
+
 @functools.lru_cache(maxsize=1024)
 def _places(path: Path, *_version: int) -> dict[bytes, tuple[int, int]]:
-    """Where each checkpoint of a shared file starts, and its length, up to any damage."""
+    """Return the start and length of each checkpoint in a joint file, up to any damage."""
     places, end = {}, path.stat().st_size
     with path.open("rb") as file, contextlib.suppress(ValueError):
         while True:
@@ -111,7 +133,7 @@ def _write(file: BinaryIO, data: memoryview) -> None:
 
 
 def load_file(path: Path, start: int = 0, length: int = -1) -> Any:
-    """None if the file is missing or damaged."""
+    """Return what a file holds, in today's format. None if it is missing or damaged."""
     try:
         with path.open("rb") as file:
             file.seek(start)
@@ -120,13 +142,16 @@ def load_file(path: Path, start: int = 0, length: int = -1) -> Any:
         return None
     header, data = stored[:_HEADER_BYTES], stored[_HEADER_BYTES:]
     checksum = zlib.crc32(data).to_bytes(4)
-    if header == _HEADING % 1 + checksum:
-        return upgrade_checkpoint(plain.unpack(plain.renamed(data, upgrade_record)))
-    return plain.unpack(data) if header == _MAGIC + checksum else None
+    if header == _MAGIC + checksum:
+        return plain.unpack(data)
+    for version, read in upgrades.CHECKPOINT_READERS.items():
+        if header == _HEADING % version + checksum:
+            return read(data)
+    return None
 
 
 def file_name(bus: str) -> str:
-    """A name that is safe and distinct on any file system, whatever the bus is called."""
+    """Return a name that is safe and distinct on any file system, whatever the bus is called."""
     if bus.isascii() and bus.isdigit() and len(bus) <= 40:
         return bus
     legible = "".join(c if c.isascii() and c.isalnum() else "_" for c in bus[:40])

@@ -123,7 +123,7 @@ class DeployedAgent:
         self._journal.sync()
         fired = {entry.index: entry.seconds for entry in self._past if isinstance(entry, Fired)}
         self._host = Host(FolderStore(self._post.state), self._transport.send, self._hear, seconds)
-        self._host.start(dataclasses.replace(briefing, life=len(starts), fired=fired))
+        self._host.start(dataclasses.replace(briefing, incarnation=len(starts), fired=fired))
         self._node = self._host.nodes[self._name]
         self._route()
 
@@ -231,7 +231,7 @@ class DeployedAgent:
                 self._end(status, f"in iteration {notice.iteration}, {notice.reason}")
 
     def _end(self, status: str, reason: str) -> None:
-        if status == "not-converged" and self._node.teller.safe_iteration:
+        if status == "not-converged" and self._node.reporter.safe_iteration:
             status = "safe"
         self.outcome = self.outcome or Outcome(self._name, status, reason)
 

@@ -16,9 +16,9 @@ from pathlib import Path
 from typing import Any
 
 from feederflex.agents.agent import message_shapes
+from feederflex.agents.hosting.fault_injector import Halt
 from feederflex.agents.hosting.host import Host
 from feederflex.agents.hosting.notices import Briefing, Broken, Happened
-from feederflex.agents.hosting.planned import Halt
 from feederflex.agents.processes.checkpoint_files import MEDIA, FolderStore
 from feederflex.agents.stand_in import HEADING
 from feederflex.protocol.faults import Crash
@@ -69,9 +69,9 @@ class HostProcess:
         host.start(self._briefing)
         self._run(host)
         next(iter(host.nodes.values())).ledger.traffic.strays += transport.refused
-        host.hand_in_times()
+        host.tell_times()
         for node in host.nodes.values():
-            node.save_if_idle()
+            node.save_if_between_plans()
             pipe.send(node.report())
         pipe.send(("finished",))
 
@@ -98,9 +98,9 @@ class HostProcess:
             try:
                 host.run(BATCH)
             except Halt as halt:
-                host.hand_in_times()
+                host.tell_times()
                 for node in host.nodes.values():
-                    node.save_if_idle()
+                    node.save_if_between_plans()
                 self._pipe.flush()  # the launcher must know that this was planned
                 os.kill(
                     os.getpid(), signal.SIGKILL if isinstance(halt.fault, Crash) else signal.SIGSTOP
@@ -113,17 +113,17 @@ class HostProcess:
         match order:
             case ("fired", index, seconds):
                 for node in host.nodes.values():
-                    node.planned.has_fired(index, seconds)
+                    node.injector.mark_fired(index, seconds)
             case ("addresses", addresses, *_):
                 self._route(addresses)
             case ("situation", number, situation, seconds, origin):
                 self._set_clock(seconds, origin, situation.is_frozen)
                 self._unanswered = number
-                host.meet(situation)
+                host.set_situation(situation)
             case ("read", bus, reading):
-                host.read(bus, reading)
+                host.read_meter(bus, reading)
             case ("show",):
-                host.show()
+                host.tell_statuses()
 
     def _set_clock(self, seconds: float, origin: float, is_frozen: bool) -> None:
         """It never goes back, though each host stops a little later than the launcher."""

@@ -9,8 +9,7 @@ import zlib
 from pathlib import Path
 
 from feederflex.agents.hosting.notices import Notice
-from feederflex.agents.processes.upgrades import upgrade_record
-from feederflex.protocol import plain
+from feederflex.agents.processes.upgrades import JOURNAL_UPGRADES
 from feederflex.protocol.plain import record
 
 FORMAT = 2
@@ -19,6 +18,8 @@ _PREFIX = struct.Struct("<II")
 
 @record(frozen=True)
 class Started:
+    """The bus's agent has started, for the first time or again."""
+
     bus: str
     pid: int
     address: str
@@ -54,14 +55,15 @@ Entry = Notice | Started | SetUp | OutOfTime | Outcome
 
 
 class Journal:
-    """Raises ValueError if the file is another run's. A torn last entry is dropped."""
+    """A journal. Opening it drops a torn last entry, and refuses another run's (ValueError)."""
 
     def __init__(self, path: Path, token: bytes) -> None:
         self._path = path
         self.entries, length = read_journal(path, token)
         with path.open("ab") as file:
             file.truncate(length)
-            file.write(b"" if length else _heading(token))
+            if not length:
+                file.write(_heading(token))
 
     def append(self, *entries: bytes) -> None:
         with self._path.open("ab") as file:
@@ -75,12 +77,14 @@ class Journal:
 
 
 def read_journal(path: Path, token: bytes) -> tuple[list[bytes], int]:
-    """The whole entries, and where they end."""
+    """Return the whole entries, in today's format, and where they end in the file."""
     data, heading = path.read_bytes() if path.exists() else b"", _heading(token)
     if heading.startswith(data):
         return [], 0
-    is_earlier = data.startswith(_heading(token, 1))
-    if not (is_earlier or data.startswith(heading)):
+    for version in (FORMAT, *JOURNAL_UPGRADES):
+        if data.startswith(_heading(token, version)):
+            break
+    else:
         raise ValueError("is not a journal of this deployment")
     entries, end = [], len(heading)
     while (start := end + _PREFIX.size) <= len(data):
@@ -88,7 +92,7 @@ def read_journal(path: Path, token: bytes) -> tuple[list[bytes], int]:
         entry = data[start : start + size]
         if not entry or len(entry) < size or zlib.crc32(entry) != checksum:
             break
-        entries.append(plain.renamed(entry, upgrade_record) if is_earlier else entry)
+        entries.append(entry if version == FORMAT else JOURNAL_UPGRADES[version](entry))
         end = start + size
     return entries, end
 

@@ -9,7 +9,7 @@ from dataclasses import replace
 from math import inf
 from typing import Any
 
-from feederflex.agents.hosting.notices import Glimpsed, Stepped
+from feederflex.agents.hosting.notices import Statuses, Stepped
 from feederflex.coordinator.live.actions import Action, NotNow, checked
 from feederflex.coordinator.live.hands import Hands
 from feederflex.coordinator.live.server import Server
@@ -93,7 +93,7 @@ class Desk:
     def hear(self, event: Event) -> None:
         self._view.hear(event)
         self._hands.hear(event)
-        self._has_news |= isinstance(event, Glimpsed | Incident | Delivered)
+        self._has_news |= isinstance(event, Statuses | Incident | Delivered)
         self._has_stepped |= isinstance(event, Stepped)
         if isinstance(event, Delivered) and self._world.situation.step is not None:
             self._looked_at = -inf

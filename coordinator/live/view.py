@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from feederflex.agents.hosting.notices import Advanced, Checked, Glimpsed
+from feederflex.agents.hosting.notices import Advanced, Checked, Statuses
 from feederflex.agents.stopping.finding import Finding
 from feederflex.coordinator.analysis.day import missed_kw
 from feederflex.coordinator.live.hands import Condition
@@ -106,7 +106,7 @@ class View:
 
     def hear(self, event: Event) -> None:
         match event:
-            case Glimpsed(buses):
+            case Statuses(buses):
                 self._glimpses |= buses
                 own = self._glimpses[self._problem.substation.name][0]
                 self.iteration = max(self.iteration, own)

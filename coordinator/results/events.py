@@ -12,10 +12,10 @@ from feederflex.agents.hosting.notices import (
     Advanced,
     Checked,
     Delivering,
-    Glimpsed,
     Iterated,
     Recorded,
     Said,
+    Statuses,
     Stepped,
     Traced,
 )
@@ -61,7 +61,7 @@ class Finished:
 
 
 _FromAgents = (
-    Advanced | Checked | Traced | Said | Recorded | Iterated | Delivering | Stepped | Glimpsed
+    Advanced | Checked | Traced | Said | Recorded | Iterated | Delivering | Stepped | Statuses
 )
 Event = Started | _FromAgents | Secured | Incident | Delivered | Finished
 Observer = Callable[[Event], None]

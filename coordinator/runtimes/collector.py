@@ -111,11 +111,11 @@ class Collector:
     def briefing(self, buses: Sequence[Bus], checkpoints: bool, timed: bool) -> notices.Briefing:
         """For a host that is about to start. Its start is counted, but not yet saved."""
         history, names = self.history, {bus.name for bus in buses}
-        life = max(history.starts.get(name, 0) for name in names)
-        history.starts |= dict.fromkeys(names, life + 1)
+        incarnation = max(history.starts.get(name, 0) for name in names)
+        history.starts |= dict.fromkeys(names, incarnation + 1)
         goal = self.problem.goal if self.problem.substation.name in names else None
         terms = self.rules, history.token, self._trace, checkpoints
-        now = life, dict(history.fired), timed and not self.rules.operates
+        now = incarnation, dict(history.fired), timed and not self.rules.operates
         return notices.Briefing(tuple(buses), goal, *terms, *now, self.world.situation_of(buses))
 
     def tie_to(self, snapshot: Snapshot) -> None:
@@ -166,7 +166,7 @@ class Collector:
             case notices.Adopted() | notices.Acted() | notices.Settled():
                 self._upsets.clear()
                 self.tell(notice)
-            case notices.Stepped() | notices.Glimpsed():
+            case notices.Stepped() | notices.Statuses():
                 self.tell(notice)
             case Timed():
                 self.times.append(notice)

@@ -7,11 +7,11 @@ import time
 from math import inf
 
 from feederflex.agents.delivery import Reading
-from feederflex.agents.hosting.checkpoints import MemoryStore, Store
+from feederflex.agents.hosting.checkpoints import CheckpointStore, MemoryCheckpoints
+from feederflex.agents.hosting.fault_injector import Halt
 from feederflex.agents.hosting.host import Host
 from feederflex.agents.hosting.node import Node
 from feederflex.agents.hosting.notices import Fired, Notice, Returned, Silence
-from feederflex.agents.hosting.planned import Halt
 from feederflex.agents.processes.checkpoint_files import FolderStore
 from feederflex.coordinator.results.tables import Placement
 from feederflex.coordinator.runtimes.collector import Collector
@@ -29,7 +29,9 @@ class Simulation:
     def __init__(self, collector: Collector) -> None:
         self._collector, self._is_saved = collector, collector.history.is_steered
         checkpoints = collector.folder.checkpoints
-        self._store: Store = FolderStore(checkpoints) if self._is_saved else MemoryStore()
+        self._store: CheckpointStore = (
+            FolderStore(checkpoints) if self._is_saved else MemoryCheckpoints()
+        )
         self._host = Host(self._store, self._hold, self._hear, collector.history.seconds)
         self._agenda: list[tuple[float, int, str]] = []  # when which bus returns
         self._count = itertools.count()
@@ -74,12 +76,12 @@ class Simulation:
                 except Halt as halt:
                     self._halt(halt)
         collector.seconds = host.now
-        host.hand_in_times()
+        host.tell_times()
         if is_watched:
-            host.show()
+            host.tell_statuses()
         for node in self._living():
             if self._is_saved:
-                node.save_if_idle()
+                node.save_if_between_plans()
             collector.hear(node.report())
             node.close()
         self._save_history()
@@ -95,16 +97,16 @@ class Simulation:
     def announce(self, only_to: str | None = None) -> None:
         self.top_epoch = max([self.top_epoch, *(node.epoch for node in self._living())])
         situation = self._collector.world.situation_of(self._collector.problem.buses)
-        self._host.meet(situation, only_to)
+        self._host.set_situation(situation, only_to)
 
     def read(self, bus: str, reading: Reading) -> None:
         if bus in self._host.nodes:
-            self._host.read(bus, reading)
+            self._host.read_meter(bus, reading)
         else:
             self._hold(bus, reading)
 
     def show(self) -> None:
-        self._host.show()
+        self._host.tell_statuses()
 
     def down(self) -> dict[str, bool]:
         returning = {bus for *_, bus in self._agenda}
@@ -140,12 +142,12 @@ class Simulation:
             isinstance(notice, Fired) and not notice.drawn
         ):  # a partition begins at both ends at once
             for node in self._living():
-                node.planned.has_fired(notice.index, notice.seconds)
+                node.injector.mark_fired(notice.index, notice.seconds)
 
     def _halt(self, halt: Halt) -> None:
         node, now = self._host.nodes.pop(halt.bus), self._host.now
         if isinstance(halt.fault, Crash):
-            node.save_if_idle()
+            node.save_if_between_plans()
             node.close()
             self._dead.add(halt.bus)
             if self._is_saved and halt.fault.restart_after_s is None:
@@ -164,20 +166,20 @@ class Simulation:
         collector.restarted([bus], host.now)
         briefing = collector.briefing([bus], checkpoints=True, timed=True)
         self._save_history()
-        host.adopt(Node(bus, briefing, host, self._store))
+        host.add(Node(bus, briefing, host, self._store))
 
     def _wake(self, name: str) -> None:
         host, (node, since, waiting) = self._host, self._paused.pop(name)
         self._collector.log("wake", host.now, bus=name)
-        node.forgive(host.now - since)
-        host.adopt(node)
+        node.excuse_silence(host.now - since)
+        host.add(node)
         if self._collector.world.directors:
             self.announce(only_to=name)
         for item in waiting:
             if isinstance(item, bytes):
                 host.post(name, item, host.now)
             else:
-                host.read(name, item)
+                host.read_meter(name, item)
 
     def _hold(self, receiver: str, item: bytes | Reading) -> None:
         """A paused agent's frames wait, as in its socket. A dead one's are gone."""

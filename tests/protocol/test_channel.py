@@ -14,8 +14,8 @@ FRAMES = 10_000
 ENDS = ("a", "b")
 
 
-def channel(*faults, ends=ENDS, seed=0, life=0):
-    return Channel(faults, ends, seed, life)
+def channel(*faults, ends=ENDS, seed=0, incarnation=0):
+    return Channel(faults, ends, seed, incarnation)
 
 
 def carry(channel, data, iteration, now):
@@ -136,7 +136,7 @@ def test_each_seed_direction_and_life_has_a_stream_of_its_own():
     fault = Chance(kind="drop", probability=0.5)
     first = losses(channel(fault))
     assert losses(channel(fault)) == first
-    for other in ({"seed": 1}, {"ends": ("b", "a")}, {"life": 1}):
+    for other in ({"seed": 1}, {"ends": ("b", "a")}, {"incarnation": 1}):
         assert np.mean(np.equal(losses(channel(fault, **other)), first)) == binomial(0.5)
 
 

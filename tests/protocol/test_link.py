@@ -5,20 +5,20 @@ import random
 import pytest
 
 from feederflex.protocol import plain
-from feederflex.protocol.link import CLEAN_PROBE_S, Forgotten, Link
+from feederflex.protocol.link import CLEAN_PING_S, Forgotten, Link
 
 LOST_AFTER_S = 10
 
 
 class End:
     def __init__(self, name, other):
-        self.ends, self.life, self.saved = (name, other), -1, None
+        self.ends, self.incarnation, self.saved = (name, other), -1, None
         self.wire, self.kinds = [], []  # frames under way, and the kind of each ever emitted
         self.restart(0.0)
 
     def restart(self, now):
-        self.life += 1
-        self.link = Link(self.ends, self._emit, now, LOST_AFTER_S, self.life)
+        self.incarnation += 1
+        self.link = Link(self.ends, self._emit, now, LOST_AFTER_S, self.incarnation)
         self.sent, self.heard = 0, []
         if self.saved:
             state, self.sent, self.heard = plain.unpack(self.saved)
@@ -70,7 +70,7 @@ def test_acknowledgements_ride_on_data(ends):
     a, b = ends
     for step in range(100):
         for sender, receiver in ((a, b), (b, a)):
-            sender.link.tick(now := step * CLEAN_PROBE_S / 2)
+            sender.link.tick(now := step * CLEAN_PING_S / 2)
             sender.send(now)
             transfer(sender, receiver, now)
     assert a.heard == b.heard == list(range(100))

@@ -8,7 +8,7 @@ from feederflex.agents.hosting.notices import Broken
 from feederflex.agents.hosting.port import MOST_REFUSALS
 from feederflex.protocol.frames import Frame, pack
 from tests.agents.algorithms.test_plug_ins import edited
-from tests.agents.hosting.test_crowd import Pair, with_frames
+from tests.agents.hosting.test_joint_checkpoints import Pair, with_frames
 from tests.support.runs import FORK, chance, simulate
 
 UNSOUND = pack({"unknown": bytes(8)})
@@ -42,7 +42,7 @@ def test_within_a_host_or_between_two(bus, spoil):
     spoil(bus)
     pair = Pair(None, "pcpm", checkpoints=False)
     for host in pair.hosts:
-        host.crowd = None
+        host.joint_checkpoints = None
     pair.run_until(lambda: pair.told(Broken))
     assert [broken.reason for broken in pair.told(Broken)] == [REASON.format(bus)]
 

@@ -10,9 +10,9 @@ import random
 import pytest
 
 from feederflex.agents.hosting import checkpoints
-from feederflex.agents.hosting.checkpoints import CHECKPOINT_EVERY, MemoryStore
+from feederflex.agents.hosting.checkpoints import CHECKPOINT_EVERY, MemoryCheckpoints
+from feederflex.agents.hosting.fault_injector import Halt
 from feederflex.agents.hosting.host import Host
-from feederflex.agents.hosting.planned import Halt
 from feederflex.protocol.faults import Crash
 from tests.support.feeders import SUBSTATION, random_feeder
 from tests.support.runs import (
@@ -160,7 +160,7 @@ def test_agents_killed_at_any_moment_give_the_calm_result(number, monkeypatch):
 @pytest.mark.parametrize("buses", ["0", "3", "12"])
 def test_agents_start_again_if_a_checkpoint_is_lost(buses, method, monkeypatch):
     """The iterations already spent still count towards the limit."""
-    monkeypatch.setattr(MemoryStore, "load", lambda *_: None)
+    monkeypatch.setattr(MemoryCheckpoints, "load_own", lambda *_: None)
     monkeypatch.setattr(checkpoints, "CHECKPOINT_EVERY", 4)
     faults = [crash(bus, 8, 0.1) for bus in buses] + [chance("drop", 0.2)]
     result = simulate(FORK, *faults, **exactly(16), **method)

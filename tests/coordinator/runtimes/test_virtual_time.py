@@ -119,7 +119,7 @@ def test_a_tenth_of_frames_lost_costs_under_half_as_many_bytes_again(method, del
 
 @pytest.mark.parametrize(("loss", "most_overhead"), [(0, 0.02), (0.1, 0.2)])
 @pytest.mark.parametrize("slow", [delay(100), delay(2000), {"kind": "bandwidth", "kbit_s": 5}])
-def test_probes_do_not_crowd_a_long_or_slow_link(slow, loss, most_overhead):
+def test_pings_do_not_crowd_a_long_or_slow_link(slow, loss, most_overhead):
     result = simulate(PAIR, chance("drop", loss), slow, plan={"lost_after_s": 120}, **exactly(100))
     assert total(result, "bytes", "control") < most_overhead * total(result, "bytes", "iteration")
 

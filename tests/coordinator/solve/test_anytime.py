@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import feederflex
-from feederflex.agents.hosting import telling
+from feederflex.agents.hosting import reporter
 from feederflex.coordinator.results import progress
 from tests.support.deployment import COLLECTOR, Bench
 from tests.support.physics import misses
@@ -122,7 +122,7 @@ def test_with_no_safe_band_yet_it_ends_unconverged():
 
 def test_progress_shows_only_a_band_that_stopping_would_leave(timed_out, capsys, monkeypatch):
     monkeypatch.setattr(progress, "_LINE_EVERY_S", 0)
-    monkeypatch.setattr(telling, "PROGRESS_EVERY", 1)
+    monkeypatch.setattr(reporter, "PROGRESS_EVERY", 1)
     checks = timed_out.convergence
     found_s = checks["seconds"][np.isfinite(checks["safe_width_kw"])][0]
     endings = set()

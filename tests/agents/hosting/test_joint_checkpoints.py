@@ -24,7 +24,7 @@ class Pair:
     def __init__(self, folder, algorithm, checkpoints=True):
         self.folder, self.checkpoints = folder, checkpoints
         self.rules = Rules(algorithm, max_iterations=LAST, tolerance=0)
-        self.hosts, self.lives, self.notices = [None, None], [0, 0], []
+        self.hosts, self.incarnations, self.notices = [None, None], [0, 0], []
         self.start(0)
         self.start(1)
 
@@ -37,11 +37,11 @@ class Pair:
 
         now = max((host.now for host in self.hosts if host), default=0.0)
         self.hosts[side] = Host(FolderStore(self.folder), transmit, self.notices.append, now)
-        goal, life = None if side else PROBLEM.goal, self.lives[side]
+        goal, incarnation = None if side else PROBLEM.goal, self.incarnations[side]
         self.hosts[side].start(
-            Briefing(GROUPS[side], goal, self.rules, b"run", False, self.checkpoints, life)
+            Briefing(GROUPS[side], goal, self.rules, b"run", False, self.checkpoints, incarnation)
         )
-        self.lives[side] += 1
+        self.incarnations[side] += 1
 
     def run_until(self, condition):
         while not condition():
@@ -78,7 +78,7 @@ def bytes_of_iterations(report):
 def with_frames(algorithm):
     pair = Pair(None, algorithm, checkpoints=False)
     for host in pair.hosts:
-        host.crowd = None
+        host.joint_checkpoints = None
     return pair.finish()
 
 
@@ -90,7 +90,7 @@ def with_frames(algorithm):
     [(9, 0), (CHECKPOINT_EVERY, 0), (CHECKPOINT_EVERY + 9, CHECKPOINT_EVERY)],
     ids=["before", "while-saving", "after"],
 )
-def test_a_killed_crowd_goes_back_as_one(algorithm, sides, killed_at, back_to, tmp_path):
+def test_a_killed_host_goes_back_as_one(algorithm, sides, killed_at, back_to, tmp_path):
     pair = Pair(tmp_path, algorithm)
     pair.reach(sides[0], killed_at)
     for side in sides:
@@ -118,7 +118,7 @@ def test_after_a_damaged_file_all_start_again(share_left, tmp_path):
     pair.start(0)
     pair.finish()
     assert pair.events("start-again")
-    assert not any(host.crowd for host in pair.hosts)
+    assert not any(host.joint_checkpoints for host in pair.hosts)
 
 
 def test_shared_files_are_the_runs_own_and_can_be_discarded(tmp_path):

@@ -1,4 +1,7 @@
-"""The faults of a plan that are one agent's to act out: outages, slow computing and lies."""
+"""Acts out the faults of a plan that strike one bus: outages, slow computing and lies.
+
+Faults of links are passed on to each port, whose channel acts them out.
+"""
 
 import random
 from collections.abc import Iterator, Mapping
@@ -32,7 +35,9 @@ class Halt(Exception):
         self.bus, self.fault = bus, fault
 
 
-class Planned:
+class FaultInjector:
+    """One bus's share of the faults in force. A fault is known by its index in the plan."""
+
     def __init__(
         self,
         bus: Bus,
@@ -42,39 +47,44 @@ class Planned:
         struck: dict[int, bool],
     ) -> None:
         self._bus, self._ports, self._rules, self._struck = bus, ports, briefing.rules, struck
-        # All by their place in the plan. Of random outages, the next one is pending.
-        self.pending: dict[int, Outage] = {}
+        self.pending: dict[int, Outage] = {}  # of random outages, only the next
         self.lies: dict[int, Distortion] = {}
         self._computing: dict[int, Compute] = {}
         self._drawn: dict[int, Iterator[Crash | Partition]] = {}
-        self._cuts: dict[int, tuple[Partition, float]] = {}
+        self._cuts: dict[int, tuple[Partition, float]] = {}  # and when each ends
         self.faults: dict[int, Fault] = {}  # in force
         self._fired = dict(briefing.fired)
         faults = briefing.situation.faults
-        self.use(dict(enumerate(self._rules.plan.faults)) if faults is None else faults, now)
+        if faults is None:
+            faults = dict(enumerate(self._rules.plan.faults))
+        self.set_faults(faults, now)
 
-    def use(self, faults: Mapping[int, Fault], now: float) -> None:
-        """Those that are in force from now on, by their place in the plan."""
+    def set_faults(self, faults: Mapping[int, Fault], now: float) -> None:
+        """Put these faults in force, and end all others."""
         if faults.keys() == self.faults.keys():
             return
         for index in self.faults.keys() - faults.keys():
             for held in (self.pending, self.lies, self._computing, self._drawn, self._cuts):
                 held.pop(index, None)
-        earlier, self.faults = self.faults, {n: self.faults.get(n, f) for n, f in faults.items()}
-        for index in (index for index in faults if index not in earlier):
-            self._add(index, now)
+        earlier = self.faults
+        self.faults = {index: earlier.get(index, fault) for index, fault in faults.items()}
+        for index in faults:
+            if index not in earlier:
+                self._add(index, now)
         for port in self._ports.values():
             self.equip(port)
 
     @property
-    def next_at(self) -> float:
+    def next_outage_at(self) -> float:
         return min((f.at_s for f in self.pending.values() if f.at_s is not None), default=inf)
 
-    def due(self, iteration: int, now: float) -> list[tuple[int, Outage]]:
-        return [item for item in self.pending.items() if item[1].is_due(iteration, now)]
+    def due_outages(self, iteration: int, now: float) -> list[tuple[int, Outage]]:
+        """Return the outages that are due now, or as that iteration begins."""
+        pending = self.pending.items()
+        return [(index, fault) for index, fault in pending if fault.is_due(iteration, now)]
 
-    def has_fired(self, index: int, seconds: float) -> None:
-        """Here, in an earlier life, or at the other end of a line. No fault fires twice."""
+    def mark_fired(self, index: int, seconds: float) -> None:
+        """Note that an outage has begun, here or elsewhere, so that it never fires again."""
         fault = self.faults.get(index)
         self._fired.setdefault(index, seconds)
         self.pending.pop(index, None)
@@ -86,30 +96,36 @@ class Planned:
                 self.equip(port)
 
     def equip(self, port: Port) -> None:
-        port.use(self.faults)
+        """Give a port the faults in force, and any cut of its line."""
+        port.set_faults(self.faults)
         ends = (until for fault, until in self._cuts.values() if fault.covers(*port.line))
         port.channel.cut_until = max(ends, default=-1.0)
 
     def computing_s(self, iteration: int) -> float:
-        """It depends on the seed alone, so a restarted agent takes as long again."""
+        """Return how long an iteration takes. It is seeded, so a restart changes nothing."""
         total_s = 0.0
         for index, fault in self._computing.items():
             if fault.is_active(iteration):
-                stream = self._rules.seed, index, self._bus.name, iteration
-                draw = random.Random(seed_of(*stream)).random() if fault.jitter_ms else 0.5
+                draw = 0.5
+                if fault.jitter_ms:
+                    seed = seed_of(self._rules.seed, index, self._bus.name, iteration)
+                    draw = random.Random(seed).random()
                 total_s += jittered_s(fault, draw)
                 self._struck[index] = True
         return total_s
 
-    def distorted(self, message: Message) -> Fields:
-        """Set-up, verdicts and tables of open length hold counts and indices, and are spared."""
+    def distort(self, message: Message) -> Fields:
+        """Return a message's fields as this bus's lies change them.
+
+        Set-up, verdicts and tables of open length hold counts and indices, and are spared.
+        """
         shapes = self._rules.method.fields(self._bus.slots)
         spared = {VERDICT, EXCHANGE, *(name for name, shape in shapes.items() if -1 in shape)}
         fields = {name: values for name, values in message.fields.items() if name not in spared}
         stream = lane(message.receiver, message.exchange), message.kind, message.iteration
         for index, lie in self.lies.items():
             if message.kind != "setup" and lie.is_active(message.iteration):
-                own = () if lie.bus else (self._bus.name,)  # or siblings would draw alike
+                own = () if lie.bus else (self._bus.name,)  # so that siblings draw differently
                 fields = distort(fields, lie, self._rules.seed, index, *stream, *own)
                 self._struck[index] = True
         return message.fields | fields
@@ -122,22 +138,26 @@ class Planned:
             case Compute() if fault.bus in (None, bus.name):
                 self._computing[index] = fault
             case Partition() if any(fault.covers(bus.name, name) for name in bus.neighbours):
-                self.pending = {index: fault} | self.pending  # or a crash would put it off
+                # It goes first, since a crash that is due at the same time would put it off.
+                self.pending = {index: fault} | self.pending
             case Crash() | Pause() if fault.bus == bus.name:
                 self.pending[index] = fault
             case Outages():
-                self._drawn[index] = self._outages(index, fault)
+                self._drawn[index] = self._random_outages(index, fault)
                 self._draw(index, now)
         if index in self._fired and index not in self._drawn:
-            self.has_fired(index, self._fired[index])
+            self.mark_fired(index, self._fired[index])
 
     def _draw(self, index: int, now: float) -> None:
-        """Those that began while the agent was down have passed it by."""
+        """Make the next random outage pending. Skip any that began while the bus was down."""
         if later := next((f for f in self._drawn[index] if (f.at_s or 0.0) > now), None):
             self.pending[index] = later
 
-    def _outages(self, index: int, fault: Outages) -> Iterator[Crash | Partition]:
-        """Channels cut their own lines. A line's far end only tells of it."""
+    def _random_outages(self, index: int, fault: Outages) -> Iterator[Crash | Partition]:
+        """Yield the random outages of this bus, or of the line that feeds it.
+
+        The line's channels cut it themselves. Its outages are drawn here only to be reported.
+        """
         name, seed = self._bus.name, self._rules.seed
         if fault.of == "buses" and fault.bus in (None, name):
             for start, end in fault.spells(seed, index, name):
