@@ -50,7 +50,7 @@ def option(**declared: Any) -> Any:
     return field(default=declared["default"], metadata=metadata)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False, repr=False)  # each generated method would delay the start
 class AgentOptions:
     """The options that every agent is told."""
 

@@ -11,7 +11,6 @@ import time
 from typing import TYPE_CHECKING, Any, Literal
 
 from feederflex.agents.defaults import SLOT_SECONDS
-from feederflex.coordinator.runtimes.starters import spawner_for
 from feederflex.coordinator.settings.options import Settings
 
 if TYPE_CHECKING:
@@ -163,6 +162,8 @@ def _launch(
     **options: Any,
 ) -> Result:
     """Start the fork server, check the inputs, and run the agents."""
+    from feederflex.coordinator.runtimes.starters import spawner_for
+
     began = time.monotonic()
     scheduler = options.get("scheduler")
     # The fork server does its imports while the launcher does these.

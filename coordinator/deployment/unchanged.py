@@ -1,5 +1,6 @@
 """Holds each folder to what `deploy` wrote in it, so that all solve the same problem."""
 
+import json
 from pathlib import Path
 from typing import Any
 
@@ -42,7 +43,7 @@ def save_snapshot(config: Config) -> None:
         files=snapshot.files,
         settings=snapshot.settings,
     )
-    (config.folder / SNAPSHOT_FILE).write_bytes(msgspec.json.encode(stored) + b"\n")
+    (config.folder / SNAPSHOT_FILE).write_text(json.dumps(msgspec.structs.asdict(stored)) + "\n")
 
 
 def check_inputs(config: Config) -> None:

@@ -1,5 +1,6 @@
 """experiment.json, which says what experiment a folder holds."""
 
+import json
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -20,7 +21,7 @@ Count = Annotated[int, msgspec.Meta(ge=0)]
 FolderNumbers = dict[str, list[int]]
 
 
-class Manifest(msgspec.Struct, kw_only=True, omit_defaults=True):
+class Manifest(msgspec.Struct, kw_only=True):
     format: int
     feederflex: str  # the version
     file: str  # the name of the experiment's file
@@ -50,15 +51,17 @@ class Manifest(msgspec.Struct, kw_only=True, omit_defaults=True):
         )
 
     def write(self, folder: Path) -> None:
-        (folder / MANIFEST).write_bytes(msgspec.json.format(msgspec.json.encode(self)) + b"\n")
+        # msgspec's own encoder refuses a number that remembers its spelling, as swept ones do.
+        (folder / MANIFEST).write_text(json.dumps(msgspec.structs.asdict(self), indent=2) + "\n")
 
 
 def read_manifest(path: Path) -> Manifest:
+    text = read_text(path)
     try:
-        values = msgspec.json.decode(read_text(path), type=dict[str, Any])
+        values = msgspec.convert(json.loads(text), dict[str, Any])
         version = check_format(RawTable(dict(values), str(path)), FOLDER_FORMAT)
         manifest = msgspec.convert(upgrade_manifest(values, version), Manifest)
-    except (msgspec.DecodeError, RecursionError) as error:
+    except (json.JSONDecodeError, msgspec.ValidationError, RecursionError) as error:
         problem = f"is damaged, or no experiment wrote it ({error})"
         raise InputError(f"{path}: {problem}; choose another folder") from None
     in_order = numbers_in_order(manifest.runs, manifest.scenarios)

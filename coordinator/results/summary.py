@@ -185,7 +185,8 @@ def _has_type(value: Any, kind: Any) -> bool:
     import msgspec  # here, since a new run reads no summary
 
     try:
-        msgspec.json.decode(json.dumps(value), type=kind)  # which refuses NaN too
-    except msgspec.DecodeError:
+        msgspec.convert(value, kind)
+        json.dumps(value, allow_nan=False)  # which refuses NaN at any depth
+    except (msgspec.ValidationError, ValueError):
         return False
     return not isinstance(value, int) or abs(value) <= sys.float_info.max

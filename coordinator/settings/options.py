@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from feederflex.protocol.faults import Plan
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False, repr=False)  # each generated method would delay the start
 class Settings(AgentOptions):
     """All options of a run: the agents' own, and these, which only the launcher reads."""
 

@@ -11,6 +11,7 @@ from feederflex.coordinator.experiments import files
 from feederflex.coordinator.experiments.combinations import check_design
 from feederflex.coordinator.experiments.files import read_design
 from feederflex.coordinator.experiments.folder import ExperimentFolder, format_in
+from feederflex.coordinator.experiments.manifest import MANIFEST, read_manifest
 from feederflex.coordinator.experiments.rows import gather
 from tests.coordinator.experiments.conftest import SIM
 from tests.golden.test_stored_files import GOLDEN
@@ -151,3 +152,9 @@ def test_a_run_that_left_no_result_still_has_its_row(study):
     assert first["status"] == "failed"
     assert first["reason"] == "the run broke off: its worker exited (1)"
     assert first["gap"] is first["device_width_kw"] is None
+
+
+def test_a_swept_fraction_is_kept_in_the_manifest(study):
+    path = study(f"{SIM}[sweep]\ntolerance = [0.10, 1e-2]\n")
+    manifest = read_manifest(begin(path) / MANIFEST)
+    assert manifest.swept == {"tolerance": [0.1, 0.01]}
