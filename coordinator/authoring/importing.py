@@ -193,7 +193,7 @@ def _fidelity_advice(grid: Grid, found: Converted, errors: dict[str, float]) -> 
 
 
 def _without_placed(scenario: Scenario, bare: Scenario) -> Scenario:
-    """Placed PV can be curtailed, so it has no say in whether the limits can hold."""
+    """Leave out placed PV, which can be curtailed and so cannot make the limits infeasible."""
     own = {unit.id for unit in bare.pv}
     return replace(scenario, pv=tuple(unit for unit in scenario.pv if unit.id in own))
 
@@ -201,7 +201,7 @@ def _without_placed(scenario: Scenario, bare: Scenario) -> Scenario:
 def _limits_advice(
     scenario: Scenario, grid: Grid, found: Converted
 ) -> tuple[tuple[float, float] | None, list[str]]:
-    """Limits that hold with no device controlled, both by the scenario's flow and by AC flow."""
+    """Suggest limits that hold with no device controlled, by the scenario's flow and by AC."""
     feeder, problem = scenario.feeder, build_problem(scenario)
     if not feeder.lines:
         return None, []
@@ -233,7 +233,7 @@ def _limits_advice(
 def _wider_limits(
     feeder: Feeder, names: list[str], voltages_pu: Array, key: str, sign: int
 ) -> Iterator[tuple[str, float]]:
-    """Keys below `feeder`, and values that hold. Voltages are [model, bus in `names`, slot]."""
+    """Yield keys below `feeder`, and values that hold. Voltages are [model, bus, slot]."""
     worst = dict(zip(names, np.nanmax(sign * voltages_pu, axis=(0, 2)).tolist(), strict=True))
     own = {bus.name: getattr(bus, key) for bus in feeder.buses if getattr(bus, key) is not None}
     usual = {name: getattr(feeder, key) for name in names if name not in own}
@@ -251,7 +251,7 @@ def _flexibility_advice(scenario: Scenario) -> list[str]:
 
 
 def _write(imported: Imported, profiles_path: Path, notes: list[str]) -> None:
-    """Both files are made whole before either takes its place."""
+    """Write the scenario and its profiles. Both are made whole before either takes its place."""
     paragraphs = [*imported.summary, "", "Approximated or left out:", *(f"- {n}" for n in notes)]
     header = "\n".join(
         textwrap.fill(_printable(paragraph), 98, subsequent_indent="  ", break_on_hyphens=False)

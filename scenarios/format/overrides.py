@@ -23,7 +23,7 @@ _KEY = rf"\s* (?:{_PART}) (?: \s*\.\s* (?:{_PART}) )* \s*"
 
 
 def split_key(key: str) -> list[str]:
-    """The parts of a dotted key, which are quoted as in TOML."""
+    """Split a dotted key into its parts, which are quoted as in TOML."""
     try:
         if re.fullmatch(_KEY, key, re.VERBOSE):
             parts = re.findall(_PART, key, re.VERBOSE)
@@ -34,7 +34,7 @@ def split_key(key: str) -> list[str]:
 
 
 def parse_value(text: str) -> object:
-    """A TOML value, or else the bare text."""
+    """Read a TOML value, or else return the bare text."""
     try:
         (value,) = parse_toml(f"v = {text}").values()
     except ValueError:
@@ -64,7 +64,7 @@ def under_ac_flow(overrides: Overrides | None) -> Overrides:
 
 
 def assignments(overrides: Overrides) -> list[tuple[str, list[str], object]]:
-    """Each override as it was given, the parts of its key, and its value."""
+    """Return each override as it was given, with the parts of its key and its value."""
     if isinstance(overrides, Mapping):
         return [(f"--set {key}", split_key(str(key)), value) for key, value in overrides.items()]
     if not isinstance(overrides, str | list | tuple):

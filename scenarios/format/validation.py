@@ -28,7 +28,7 @@ _VOLTAGE_LIMITS = "v_min_pu", "v_max_pu"
 
 
 def validated(draft: Draft, mistakes: Mistakes) -> Scenario | None:
-    """The scenario, which is sound only if no fault has been added."""
+    """Check a draft and build its scenario, which is sound only if no mistake has been added."""
     devices = [table for kind in KINDS for table in draft.lists[kind]]
     size = {"buses": len(draft.lists["lines"]) + 1, "devices": len(devices)}
     check_size(draft.heading.source, **size)

@@ -17,7 +17,7 @@ _Neighbours = dict[str, dict[str, list[Link]]]
 
 
 def find_bus(grid: Grid, name: str) -> str | None:
-    """The bus that a user means."""
+    """Find the bus that a user means by this name."""
     # OpenDSS ignores case, and a table may hold bus 4 as 4.0.
     for spelling in (name, name.lower(), name.removesuffix(".0")):
         if spelling in grid.bus_kv:
@@ -43,7 +43,7 @@ def choose_substation(grid: Grid, wanted: str | None) -> str:
 
 
 def source_of(grid: Grid, bus: str) -> str:
-    """The nearest source."""
+    """Find the source that is nearest to a bus."""
     for reached in _reach(_neighbours(grid.links), [bus]):
         if reached in grid.sources_pu:
             return reached
@@ -55,7 +55,7 @@ def supplied(grid: Grid) -> Collection[str]:
 
 
 def links_beyond(grid: Grid, substation: str) -> list[Link]:
-    """The feeder's links, parents first, each pointing away from the substation."""
+    """Return the feeder's links, parents first, each pointing away from the substation."""
     neighbours = _neighbours(grid.links)
     is_source = substation in grid.sources_pu
     upstream = {} if is_source else _reach(neighbours, grid.sources_pu, avoiding={substation})
@@ -90,7 +90,7 @@ def as_feeder(grid: Grid, substation: str, voltage_pu: float, links: list[Link])
 
 
 def _voltage_limits(grid: Grid, buses: list[str]) -> tuple[list[float], tuple[BusLimits, ...]]:
-    """The commonest are the feeder's, so that few buses need their own."""
+    """Take the commonest limits as the feeder's, and return the buses that need their own."""
     given = {bus: grid.limits_pu.get(bus, (None, None)) for bus in buses}
     defaults = [Feeder.v_min_pu, Feeder.v_max_pu]
     commonest = Counter(given.values()).most_common(1)[0][0]
@@ -129,7 +129,7 @@ def _neighbours(links: Iterable[Link]) -> _Neighbours:
 def _reach(
     neighbours: _Neighbours, starts: Iterable[str], avoiding: Collection[str] = ()
 ) -> dict[str, None]:
-    """The buses that can be reached, nearest first."""
+    """Return the buses that can be reached, nearest first."""
     queue = list(starts)
     reached = dict.fromkeys(queue)
     for bus in queue:
@@ -141,7 +141,7 @@ def _reach(
 
 
 def _in_parallel(links: list[Link], grid: Grid) -> Link:
-    """The Thevenin equivalent of links that point the same way."""
+    """Return the Thevenin equivalent of links that point the same way."""
     first = links[0]
     if len(links) == 1:
         return first

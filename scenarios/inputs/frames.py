@@ -17,7 +17,10 @@ def is_table(value: object) -> bool:
 
 
 def sheet_of(table: Any, name: str, keys: Sequence[str] = ()) -> Sheet:
-    """Its lines count the rows from 1. Rows with no names have the first of the `keys`."""
+    """Turn a table from Python into a sheet, whose lines count the rows from 1.
+
+    If the rows are plain sequences, their cells take the `keys` in order.
+    """
     try:
         columns = _columns(table, keys)
         (rows,) = {len(cells) for cells in columns.values()} or {0}
@@ -30,6 +33,7 @@ def sheet_of(table: Any, name: str, keys: Sequence[str] = ()) -> Sheet:
 
 
 def _columns(table: Any, keys: Sequence[str]) -> dict[str, list[Any]]:
+    """Return the columns of a structured array, a frame, a dict, or a list of rows."""
     if names := getattr(getattr(table, "dtype", None), "names", None):
         return {name: list(table[name]) for name in names}
     if hasattr(table, "columns") or isinstance(table, Mapping):
@@ -43,15 +47,15 @@ def _columns(table: Any, keys: Sequence[str]) -> dict[str, list[Any]]:
         return own | {str(name): list(table[name]) for name in names}
     rows = list(table)
     if all(isinstance(row, Mapping) for row in rows):
-        return {
-            str(key): [row.get(key) for row in rows] for key in {k: 0 for row in rows for k in row}
-        }
+        used_keys = dict.fromkeys(key for row in rows for key in row)
+        return {str(key): [row.get(key) for row in rows] for key in used_keys}
     if any(isinstance(row, str | Mapping) for row in rows):
         raise TypeError
     return {keys[place]: list(cells) for place, cells in enumerate(zip(*rows, strict=True))}
 
 
 def _as_text(cell: Any) -> str:
+    """Spell a cell as a file would. A missing value is empty."""
     if _is_number(cell):
         return "" if cell != cell else str(float(cell)).removesuffix(".0")
     if isinstance(cell, np.datetime64):

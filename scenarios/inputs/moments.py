@@ -29,6 +29,7 @@ class _Clock(NamedTuple):
 
 
 def slots_in_words(moment: Moment, profiles: Profiles) -> str:
+    """Describe the slots, for an error about a moment that lies outside them."""
     slots, times = f"the {profiles.slots} slots", profiles.time
     if times and isinstance(moment, str):
         return f"{slots}, which start from {times[0]} to {times[-1]}"
@@ -38,6 +39,7 @@ def slots_in_words(moment: Moment, profiles: Profiles) -> str:
 
 
 def position(moment: Moment, profiles: Profiles, slot_minutes: float, after: float) -> float:
+    """Return a moment as a number of slots, whether it is written as that or as a time."""
     if isinstance(moment, str):
         return slots_until(moment, profiles.time, slot_minutes, after)
     return moment
@@ -46,7 +48,7 @@ def position(moment: Moment, profiles: Profiles, slot_minutes: float, after: flo
 def slots_until(
     moment: str, labels: tuple[str, ...] | None, slot_minutes: float, after: float = 0.0
 ) -> float:
-    """How many slots lie between the start of the first and `moment`, or a ValueError.
+    """Count the slots from the start of the first to `moment`, or raise a ValueError.
 
     With no date it is the first such time at or after the position `after`, and 24:00 ends the
     day that `after` is in. With no offset from UTC, it is read on the clock of the labels.
@@ -72,7 +74,7 @@ def slots_until(
 
 @functools.lru_cache(maxsize=4)
 def _clocks(labels: tuple[str, ...], slot_minutes: float) -> list[_Clock]:
-    """One for each way to read the labels."""
+    """Return a clock for each way to read the labels."""
     timeline = read_timeline(labels, slot_minutes)
     if timeline.mistakes or labels[0] == "1":  # a count from 1 may start or end the first hour
         return []
@@ -82,6 +84,7 @@ def _clocks(labels: tuple[str, ...], slot_minutes: float) -> list[_Clock]:
 
 
 def _stretches(stamps: list[Stamp], slot_s: float) -> list[_Stretch]:
+    """Split the slots' times wherever the clocks change."""
     stretches, start_s, clock_s = [], -inf, stamps[0].wall_s
     walls = (stamp._replace(offset_s=None) for stamp in stamps)
     for slot, pair in enumerate(pairwise(walls), start=1):
@@ -93,6 +96,7 @@ def _stretches(stamps: list[Stamp], slot_s: float) -> list[_Stretch]:
 
 
 def _seconds_until(moment: str, stamp: Stamp, clock: _Clock, after_s: float) -> float:
+    """Return the seconds from the start of the first slot to one reading of `moment`."""
     if stamp.dated and not clock.first.dated:
         raise ValueError(f"{moment!r} has a date, but the profiles have none; leave it out")
     if is_on_another_clock(stamp, [clock.first, clock.last]):
@@ -103,7 +107,8 @@ def _seconds_until(moment: str, stamp: Stamp, clock: _Clock, after_s: float) -> 
             raise ValueError(f"{moment!r} has a zone, but the profiles have none; leave it out")
         stretches = [_Stretch(-inf, inf, clock.first.instant_s + stamp.offset_s)]
     if not stamp.dated:
-        after_s += 0.001 * (stamp.wall_s == DAY_S)
+        if stamp.wall_s == DAY_S:  # 24:00 ends the day, even one that begins at `after_s`
+            after_s += 0.001
         stretches = [stretch for stretch in stretches if stretch.end_s > after_s]
         days = ceil(round(after_s + stretches[0].clock_s - stamp.wall_s, 3) / DAY_S)
         # Once the clocks have gone back, a time that has just passed comes again.
@@ -119,7 +124,7 @@ def _seconds_until(moment: str, stamp: Stamp, clock: _Clock, after_s: float) -> 
 
 
 def _showing(wall_s: float, stretches: list[_Stretch]) -> list[float]:
-    """When the clock shows this, or else jumps forward from it."""
+    """Return each time at which the clock shows this, or else jumps forward from it."""
     times = [(wall_s - stretch.clock_s, stretch) for stretch in stretches]
     inside = [s for s, stretch in times if stretch.start_s <= s < stretch.end_s]
     return inside or [s for s, stretch in times if s == stretch.end_s]

@@ -52,6 +52,8 @@ _NUMBER = re.compile(r"\d+([.,]\d*)?(e[-+]?\d\d?)?")
 
 
 class Stamp(NamedTuple):
+    """One time, as it was read from a cell."""
+
     wall_s: float  # as the clock shows it: since 1970 if dated, or else since midnight
     dated: bool = False
     offset_s: int | None = None  # from UTC
@@ -66,7 +68,7 @@ class Stamp(NamedTuple):
         return _EPOCH + timedelta(seconds=self.wall_s if self.dated else self.wall_s % DAY_S)
 
     def label(self) -> str:
-        """ISO 8601, with seconds only where there are any."""
+        """Write it in ISO 8601, with seconds only where there are any."""
         wall = self.wall
         precision = "milliseconds" if wall.microsecond else "seconds" if wall.second else "minutes"
         text = wall.isoformat(" ", precision) if self.dated else wall.time().isoformat(precision)
@@ -83,7 +85,7 @@ class UnreadableTime(ValueError):
 
 
 def readings(cells: Sequence[str], unit_s: int | None = None) -> list[list[Stamp]]:
-    """Every way to read the whole column, the likeliest first. There is at least one.
+    """Return every way to read the whole column, the likeliest first, or raise UnreadableTime.
 
     `unit_s` is that of bare numbers, if it is known.
     """
@@ -112,21 +114,21 @@ def readings(cells: Sequence[str], unit_s: int | None = None) -> list[list[Stamp
 
 
 def meanings(moment: str) -> list[Stamp]:
-    """Every way to read one time by itself. With no steps to go by, 7 can only be 07:00."""
+    """Return every way to read one time by itself. With no steps to go by, 7 is 07:00."""
     text = _plain(moment)
     if are_spans([text]):
         raise ValueError(f"must be one time, not the span {moment!r}; write an offset as -0500")
     found = [stamp for (stamp,) in readings([moment]) if stamp.dated]
     if not found and "day" not in _WEEKDAY.sub("day", text):
         with contextlib.suppress(ValueError):
-            found = [stamp for stamp in [_clock(text)] if stamp.wall_s <= DAY_S]
+            found = [stamp for stamp in [_read_clock(text)] if stamp.wall_s <= DAY_S]
     if not found:
         raise UnreadableTime([moment], 0, f"must be a time {_EXAMPLES}")
     return found
 
 
 def without_zone_name(moment: str) -> str:
-    """The time without the name or initials of its zone, unless it also has an offset."""
+    """Remove the name or initials of a time's zone, unless it also has an offset."""
     with contextlib.suppress(ValueError):
         while zone := meanings(moment)[0].zone:
             moment = moment[: moment.casefold().rindex(zone)].rstrip(" ([")
@@ -138,7 +140,11 @@ def _plain(cell: str) -> str:
 
 
 def _starts(texts: list[str]) -> list[str]:
-    """Each span's start. In 13:00-14:00 the end moves on from row to row, as no offset does."""
+    """Replace each span by its start.
+
+    13:00-14:00 could also be a time with an offset. It is a span if its end moves on from row to
+    row.
+    """
     dashed = [match for text in texts if (match := _CLOCK_INTERVAL.match(text[:_LONGEST_SPELLING]))]
     starts, ends = ({match[part] for match in dashed} for part in (1, 2))
     is_undated = all(len(start) <= len("00:00:00") for start in starts)
@@ -160,44 +166,44 @@ def are_dated(cells: Sequence[str]) -> bool:
 
 
 def _readers(texts: list[str], known_s: int | None) -> list[Callable[[str], Stamp]]:
+    """Return the ways to read cells like these, the likeliest first. `known_s` is their unit."""
     if not texts or not _NUMBER.fullmatch(texts[0]):
-        return [_written, lambda text: _written(text, month_first=True)]
+        return [_read_written, lambda text: _read_written(text, month_first=True)]
     has_fractions = not all(map(str.isdigit, texts))
     unix = {
-        unit_s: _counted(unit_s, 1e8 / unit_s, 5e9 / unit_s, 0, 0)
+        unit_s: _count_reader(unit_s, 1e8 / unit_s, 5e9 / unit_s, zero_s=0, offset_s=0)
         for unit_s in (1, 1e-3, 1e-6, 1e-9)
     }
     if known_s == HOUR_S:  # "hour" also heads 1345, 13.45 and a spreadsheet's share of a day
         is_packed = has_fractions or max(map(len, texts)) > 2
-        ways = [_counted(HOUR_S, 0, _YEAR_S / HOUR_S)]
+        ways = [_count_reader(HOUR_S, 0, _YEAR_S / HOUR_S)]
         if is_packed:
-            ways.append(_packed)
+            ways.append(_read_packed)
         if has_fractions:  # shares of a day
-            ways.append(_counted(DAY_S, 0, 1))
+            ways.append(_count_reader(DAY_S, 0, 1))
         return ways
     if known_s:
-        ways = [_counted(known_s, 0, _YEAR_S / known_s)]
+        ways = [_count_reader(known_s, 0, _YEAR_S / known_s)]
         if known_s == 1:
             ways.append(unix[1])
         return ways
-    return [
-        _counted(DAY_S, 20_000, 80_000, zero_s=-_SPREADSHEET_EPOCH_DAYS * DAY_S),
-        *(_counted(unit_s, 0, _YEAR_S / unit_s) for unit_s in (HOUR_S, 60, 1)),
-        *([_counted(DAY_S, 0, _YEAR_S / DAY_S)] if has_fractions else []),
-        _packed,
-        *unix.values(),
-    ]
+    ways = [_count_reader(DAY_S, 20_000, 80_000, zero_s=-_SPREADSHEET_EPOCH_DAYS * DAY_S)]
+    ways += [_count_reader(unit_s, 0, _YEAR_S / unit_s) for unit_s in (HOUR_S, 60, 1)]
+    if has_fractions:
+        ways.append(_count_reader(DAY_S, 0, _YEAR_S / DAY_S))
+    return [*ways, _read_packed, *unix.values()]
 
 
-def _written(text: str, month_first: bool = False) -> Stamp:
+def _read_written(text: str, month_first: bool = False) -> Stamp:
+    """Read a clock time, with or without a date before it."""
     start = _WEEKDAY.sub("", text)
     for pattern in _DATES:
         if match := pattern.match(start):
-            clock = _clock(start[match.end() :] or "0:00")
+            clock = _read_clock(start[match.end() :] or "0:00")
             if clock.wall_s > DAY_S:
                 raise ValueError(text)
             return clock._replace(wall_s=_midnight_s(match, month_first) + clock.wall_s, dated=True)
-    return _clock(start)
+    return _read_clock(start)
 
 
 def _midnight_s(match: re.Match[str], month_first: bool) -> int:
@@ -212,7 +218,8 @@ def _midnight_s(match: re.Match[str], month_first: bool) -> int:
     return (date(year, month, day) - _EPOCH.date()).days * DAY_S
 
 
-def _clock(text: str) -> Stamp:
+def _read_clock(text: str) -> Stamp:
+    """Read a time of day, with any offset or zone."""
     match = _CLOCK.fullmatch(text)
     if not match:
         raise ValueError(text)
@@ -221,29 +228,32 @@ def _clock(text: str) -> Stamp:
     if minute >= 60 or second >= 60 or (match["half"] and hour > 12):
         raise ValueError(text)
     if match["half"]:
-        hour = hour % 12 + 12 * (match["half"] == "p")
+        hour = hour % 12 + (12 if match["half"] == "p" else 0)
     offset_s = 0 if match["utc"] else None
     if match["sign"]:
         size_s = HOUR_S * int(match["zone_h"]) + 60 * int(match["zone_m"] or 0)
         offset_s = -size_s if match["sign"] == "-" else size_s
     zone = (match["zone"] or match["initials"] or "") if offset_s is None else ""
-    return Stamp(HOUR_S * hour + 60 * minute + second, False, offset_s, zone)
+    return Stamp(HOUR_S * hour + 60 * minute + second, offset_s=offset_s, zone=zone)
 
 
-def _packed(text: str) -> Stamp:
-    """202406211345, 1345, or 13.45."""
+def _read_packed(text: str) -> Stamp:
+    """Read a time that looks like a number: 202406211345, 1345 or 13.45."""
     if len(text) in (10, 12, 14) and text.isdigit():
-        return _written(f"{text[:8]} {text[8:]}")
-    stamp = _written(text.zfill(4) if text.isdigit() else text)
+        return _read_written(f"{text[:8]} {text[8:]}")
+    stamp = _read_written(text.zfill(4) if text.isdigit() else text)
     if not stamp.dated and (stamp.wall_s > DAY_S or len(text) > 5):
         raise ValueError(text)
     return stamp
 
 
-def _counted(
+def _count_reader(
     unit_s: float, low: float, high: float, zero_s: int | None = None, offset_s: int | None = None
 ) -> Callable[[str], Stamp]:
-    """Reads a number of units between `low` and `high`: since the date `zero_s`, or midnight."""
+    """Make a reader of numbers that count units since the date `zero_s`, or since midnight.
+
+    It refuses a number that is not between `low` and `high`.
+    """
 
     def read(text: str) -> Stamp:
         number = float(text.replace(",", "."))

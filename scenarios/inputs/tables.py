@@ -55,7 +55,7 @@ class Sheet:
         return self.refusal(row, f"{column}: {need}, not {shown(self.columns[column][row])}")
 
     def numbers(self, names: Iterable[str]) -> dict[str, list[float | str]]:
-        """These columns as numbers. Other cells stay text, for the caller to allow or refuse.
+        """Read these columns as numbers. Other cells stay text, for the caller to judge.
 
         Ask for all numeric columns at once: together they settle the decimal mark.
         """
@@ -183,13 +183,13 @@ def _columns(
 
 
 def holds_times(cells: list[str]) -> bool:
-    """Most cells, since a spreadsheet may save midnight as a bare date."""
+    """Tell whether most cells are clock times. A spreadsheet may save midnight as a bare date."""
     has_colon = ":" in "".join(cells)
     return has_colon and sum(1 for cell in cells if _CLOCK_TIME.search(cell)) > len(cells) / 2
 
 
 def _without_legend(rows: dict[int, list[str]], width: int) -> dict[int, list[str]]:
-    """A table of slots without the lines of prose that follow it after an empty line."""
+    """Drop the lines of prose that follow a table of slots after an empty line."""
 
     def is_prose(row: list[str]) -> bool:
         could_be_a_slot = sum(map(bool, row)) >= width and any(map(values_by_mark, row))
@@ -204,7 +204,7 @@ def _without_legend(rows: dict[int, list[str]], width: int) -> dict[int, list[st
 
 
 def _refuse_units(path: Path, rows: dict[int, list[str]]) -> None:
-    """Passing over such a row would read MW as kW."""
+    """Refuse a row of units, since passing over it could read MW as kW."""
     line, row = next(iter(rows.items()), (0, []))
     units = sum(1 for cell in row if _UNIT.fullmatch(cell))
     if units > sum(map(bool, row)) / 2 and not re.search(r"\d", "".join(row)):
@@ -215,7 +215,10 @@ def _refuse_units(path: Path, rows: dict[int, list[str]]) -> None:
 
 
 def _refuse_split_numbers(path: Path, rows: dict[int, list[str]], width: int) -> None:
-    """A bare decimal comma shifts its row, which shows only in its length if it ends empty."""
+    """Refuse a row that an unquoted decimal comma has made too long.
+
+    If its last cell is empty, only its length shows that its cells have shifted.
+    """
     usual = max(width, min(map(len, rows.values()), default=0))
     for line, row in rows.items():
         if len(row) > usual and re.search(r"(^|,)[+-]?\d+,\d+,", ",".join(row)):
@@ -224,7 +227,7 @@ def _refuse_split_numbers(path: Path, rows: dict[int, list[str]], width: int) ->
 
 
 def counts_rows(cells: list[str]) -> bool:
-    """Whether a column only numbers the rows, like the index that pandas or R puts first."""
+    """Tell whether a column only numbers the rows, like the index that pandas or R puts first."""
     return any(cells == [str(n + first) for n in range(len(cells))] for first in (0, 1))
 
 
@@ -236,7 +239,7 @@ def write_table(
 
 
 def write_cells(path: Path, header: Sequence[str], rows: Iterable[Iterable[str]]) -> None:
-    """Likewise, from cells that are spelled already, as by `cell_of`."""
+    """Write UTF-8 CSV from cells that are spelled already, as by `cell_of`."""
     lines = map(",".join, itertools.chain([map(cell_of, header)], rows))
     with path.open("w", encoding="utf-8", newline="") as file:
         file.writelines((line or '""') + "\n" for line in lines)
@@ -254,7 +257,7 @@ def _text_cell(text: str) -> str:
 
 
 def read_written_table(path: Path) -> dict[str, list[str]]:
-    """The columns of a file from `write_table`, by name. Any other layout is an InputError."""
+    """Read the columns of a file from `write_table`. Any other layout is an InputError."""
     with blaming(f"{path}: is damaged", UnicodeDecodeError, csv.Error):
         text = read_bytes(path, most=None).decode("utf-8")
         table = list(csv.reader(io.StringIO(text, newline=""), strict=True))

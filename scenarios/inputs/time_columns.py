@@ -69,17 +69,17 @@ class TimeColumn(NamedTuple):
 
 
 def find_times(columns: Columns, taken: Collection[str], slot_minutes: float) -> TimeColumn | None:
-    """Among the columns that are not `taken` for something else."""
+    """Find the times of the rows, among the columns that are not `taken` for something else."""
     free = {name: cells for name, cells in columns.items() if name == TIME or name not in taken}
     names = sorted(free, key=lambda name: (name != TIME, _ends(name)))
     for name in names:
         if name == TIME or (holds_times(free[name]) and not _holds_days(free[name], free)):
-            return _written(name, free)
-    said = {name: _said(name) for name in names if _is_about_time(name) and free[name]}
+            return _read_clock_column(name, free)
+    said = {name: _meanings_of(name) for name in names if _is_about_time(name) and free[name]}
     for kind in ("stamp", "hour", "minute", "second", "start", "end"):
         for name in (name for name in said if kind in said[name]):
             with contextlib.suppress(UnreadableTime):
-                if column := _numbered(name, free, 60 * slot_minutes):
+                if column := _read_number_column(name, free, 60 * slot_minutes):
                     return column
     # A heading such as time_step or date times the rows only if it tells them all apart.
     for name in (name for name in names if _MAYBE_A_CLOCK.fullmatch(folded(name))):
@@ -92,7 +92,7 @@ def find_times(columns: Columns, taken: Collection[str], slot_minutes: float) ->
 
 
 def may_be_a_clock(heading: str) -> bool:
-    """Whether `find_times` would look at a column of numbers under it."""
+    """Tell whether `find_times` would look at a column of numbers under this heading."""
     name = folded(heading)
     return _is_about_time(heading) or name == "month" or bool(_MAYBE_A_CLOCK.fullmatch(name))
 
@@ -102,34 +102,36 @@ def _pieces(heading: str) -> list[str]:
     return re.findall(r"[^\W_]+", spaced.casefold())
 
 
-def _said(heading: str) -> set[str]:
+def _meanings_of(heading: str) -> set[str]:
+    """Return the keys of `_WORDS` for the words in a heading."""
     known = (piece for piece in _pieces(heading) if not _WORD.sub("", piece))
     words = [word for piece in known for word in _WORD.findall(piece)]
     return {kind for kind, own in _WORDS.items() for word in words if re.fullmatch(own, word)}
 
 
 def _is_about_time(heading: str) -> bool:
-    """And about nothing else, unlike sun_hours."""
+    """Tell whether every word of a heading is about time, which is not so for sun_hours."""
     return not any(_WORD.sub("", piece) for piece in _pieces(heading))
 
 
 def _ends(heading: str) -> bool:
-    return _said(heading) & {"start", "end"} == {"end"}
+    """Tell whether a heading says that its times end their slots."""
+    return _meanings_of(heading) & {"start", "end"} == {"end"}
 
 
 def _holds_days(cells: list[str], columns: Columns) -> bool:
-    """A spreadsheet saves a date as its midnight, and the time of day is then another column."""
+    """Tell whether a column holds only dates, which a spreadsheet saves as midnights."""
     at_midnight = all(cell.endswith((" 00:00:00", "T00:00:00", " 00:00")) for cell in cells)
     return at_midnight and len(set(cells)) < len(cells) and len(columns) > 1
 
 
 def _date_columns(columns: Columns) -> list[str]:
-    names = (name for name in columns if "date" in _said(name) and _is_about_time(name))
+    names = (name for name in columns if "date" in _meanings_of(name) and _is_about_time(name))
     return sorted(names, key=_ends)
 
 
-def _written(name: str, columns: Columns) -> TimeColumn:
-    """Clock times, after the dates of a column of their own if there is one."""
+def _read_clock_column(name: str, columns: Columns) -> TimeColumn:
+    """Read a column of clock times, joined to the dates of another column if there is one."""
     times = columns[name]
     ends = _ends(name) and not are_spans(times)
     for other in _date_columns(columns):
@@ -144,9 +146,9 @@ def _written(name: str, columns: Columns) -> TimeColumn:
     return TimeColumn([name], times, ends)
 
 
-def _numbered(name: str, columns: Columns, slot_s: float) -> TimeColumn | None:
-    """Numbers in the unit that the heading names, with any columns of dates and minutes."""
-    said, names = _said(name), [name]
+def _read_number_column(name: str, columns: Columns, slot_s: float) -> TimeColumn | None:
+    """Read numbers in the unit that their heading names, with any columns of dates and minutes."""
+    said, names = _meanings_of(name), [name]
     unit_s = next((_UNITS_S[kind] for kind in _UNITS_S if kind in said), None)
     cells = [_MARKED_HOUR.sub(r"\1", cell.removesuffix(".0")) for cell in columns[name]]
     found = readings(cells, unit_s)
@@ -158,10 +160,10 @@ def _numbered(name: str, columns: Columns, slot_s: float) -> TimeColumn | None:
             return None
     elif name.casefold() in _ABBREVIATIONS and not _is_regular(steps, unit_s):
         return None
-    elif unit_s == HOUR_S and (finer := _finer(columns)):
+    elif unit_s == HOUR_S and (finer := _finer_columns(columns)):
         names += finer
         for other in finer:
-            part = readings(columns[other], 60 if "minute" in _said(other) else 1)[0]
+            part = readings(columns[other], 60 if "minute" in _meanings_of(other) else 1)[0]
             found = [_added(stamps, part) for stamps in found]
     elif len(set(cells)) == 1 < len(cells) and (unit_s < HOUR_S or "hours" in name.casefold()):
         return None  # the length of a slot, perhaps
@@ -190,8 +192,8 @@ def _is_regular(steps_s: list[float], unit_s: int) -> bool:
     return len(steps_s) > 2 and steps_s.count(unit_s) > 0.75 * len(steps_s)
 
 
-def _finer(columns: Columns) -> list[str]:
-    """The minutes and seconds that go with a column of hours."""
+def _finer_columns(columns: Columns) -> list[str]:
+    """Name the columns of minutes and seconds that go with a column of hours."""
     return [
         name
         for name, cells in columns.items()
@@ -206,21 +208,21 @@ def _added(stamps: list[Stamp], parts: list[Stamp]) -> list[Stamp]:
 
 
 def _spread(hours: list[Stamp], slot_s: float, ends: bool) -> list[Stamp]:
-    """Rows that share a whole hour are its slots in turn."""
+    """Give the rows that share a whole hour the times of its slots, in turn."""
     runs = [(hour, len(list(rows))) for hour, rows in groupby(hours)]
     each = round(HOUR_S / slot_s)
     if each < 2 or len(runs) > 0.75 * len(hours) or any(hour.wall_s % HOUR_S for hour in hours):
         return hours
     spread: list[Stamp] = []
     for hour, count in runs:
-        start_s = hour.wall_s + ends * (slot_s - HOUR_S)
+        start_s = hour.wall_s + (slot_s - HOUR_S) if ends else hour.wall_s
         missing = 0 if spread else -count % each  # a table may begin within an hour
         spread += [Stamp(start_s + (missing + row) % each * slot_s) for row in range(count)]
     return spread
 
 
 def _dates(columns: Columns) -> tuple[list[str], list[list[Stamp]]]:
-    """The names of the columns that give each row's day, and every way to read them."""
+    """Return the names of the columns that give each row's day, and every way to read them."""
     choices = [([name], columns[name]) for name in _date_columns(columns)]
     parts = [name for part in ("year", "month", "day") for name in columns if folded(name) == part]
     if len(parts) == 3:
@@ -241,7 +243,7 @@ def _dates(columns: Columns) -> tuple[list[str], list[list[Stamp]]]:
 
 
 def _counted_through(days: list[Stamp], hours: list[Stamp]) -> list[Stamp] | None:
-    """The times on a clock that never changes, if any day counts off its 23 or 25 hours."""
+    """Return the times on a clock that never changes, if any day counts 23 or 25 hours."""
     stamps: list[Stamp] = []
     shift_s, is_counted = 0.0, False
     for day, rows in groupby(zip(days, hours, strict=True), key=lambda pair: pair[0]):

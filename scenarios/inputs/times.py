@@ -29,21 +29,22 @@ class Timeline:
 
 
 def read_timeline(cells: Sequence[str], slot_minutes: float) -> Timeline:
-    """Of times that start their slots."""
+    """Check a column of times that start their slots."""
     return timeline_of(TimeColumn([TIME], list(cells)), slot_minutes)
 
 
 def timeline_of(column: TimeColumn, slot_minutes: float) -> Timeline:
+    """Check every reading of a column against the slots, and return the one that fits."""
     cells, slot_s = column.cells, 60 * slot_minutes
     try:
         found = column.read(slot_s)
     except UnreadableTime as error:
         return Timeline(tuple(cells), [(error.row, str(error))])
-    follow = _followed_to_ends if column.ends else _followed
-    timelines = [follow(stamps, cells, slot_s) for stamps in found]
+    check = _check_ends if column.ends else _check_starts
+    timelines = [check(stamps, cells, slot_s) for stamps in found]
     if not column.labels and all(timeline.mistakes for timeline in timelines):
         # A bare hour may as well be the one that ends.
-        timelines += [_followed_to_ends(stamps, cells, slot_s) for stamps in found]
+        timelines += [_check_ends(stamps, cells, slot_s) for stamps in found]
     fitting = [timeline for timeline in timelines if not timeline.mistakes]
     fits = [timeline.readings[0] for timeline in fitting]
     is_plain = not column.ends and not column.stamps
@@ -63,7 +64,7 @@ def timeline_of(column: TimeColumn, slot_minutes: float) -> Timeline:
 
 
 def _in_either_order(day_first: list[Stamp], month_first: list[Stamp]) -> tuple[str, ...]:
-    """Labels that stay open to both readings, if there are any."""
+    """Return labels that can still be read both day first and month first, if there are any."""
     one, other = (
         tuple(f"{stamp.wall:{order}/%Y} {stamp.label().split()[1]}" for stamp in stamps)
         for stamps, order in ((day_first, "%d/%m"), (month_first, "%m/%d"))
@@ -71,24 +72,28 @@ def _in_either_order(day_first: list[Stamp], month_first: list[Stamp]) -> tuple[
     return one if one == other else ()
 
 
-def _followed_to_ends(ends: list[Stamp], cells: Sequence[str], slot_s: float) -> Timeline:
-    """The last slot before the clocks change may end by the old clock, or by the new."""
+def _check_ends(ends: list[Stamp], cells: Sequence[str], slot_s: float) -> Timeline:
+    """Check times that end their slots.
+
+    The last slot before the clocks change may end by the old clock, or by the new.
+    """
     starts = [end._replace(wall_s=end.wall_s - slot_s) for end in ends]
-    by_old, by_new = _followed(starts, cells, slot_s), _followed(ends, cells, slot_s)
+    by_old, by_new = _check_starts(starts, cells, slot_s), _check_starts(ends, cells, slot_s)
     change = next((pair for pair in pairwise(ends) if pair[0].offset_s != pair[1].offset_s), None)
     is_likelier = by_new.zones > by_old.zones or (change and share_a_zone(*change))
     if by_new.mistakes or not (by_old.mistakes or is_likelier):
         return by_old
-    return _followed([starts[0], *ends[:-1]], cells, slot_s)
+    return _check_starts([starts[0], *ends[:-1]], cells, slot_s)
 
 
 def _misfit(timeline: Timeline, slot_s: float) -> float:
-    """By what factors the steps differ from a slot: the least is the reading that was meant."""
+    """Sum the factors by which steps differ from a slot. The intended reading has the least."""
     steps_s = (abs(b.instant_s - a.instant_s) for a, b in pairwise(timeline.readings[0]))
     return sum(abs(log((step_s or slot_s / 2) / slot_s)) for step_s in steps_s)
 
 
-def _followed(stamps: list[Stamp], cells: Sequence[str], slot_s: float) -> Timeline:
+def _check_starts(stamps: list[Stamp], cells: Sequence[str], slot_s: float) -> Timeline:
+    """Check that each time is one slot after the last, allowing for changes of the clocks."""
     if slot_s >= 60:
         stamps = [stamp._replace(wall_s=round(stamp.wall_s)) for stamp in stamps]
     labels = tuple(stamp.label() for stamp in stamps)
@@ -135,13 +140,17 @@ def _followed(stamps: list[Stamp], cells: Sequence[str], slot_s: float) -> Timel
 
 
 def step_between(before: Stamp, after: Stamp, slot_s: float) -> float:
-    """Without dates, whole days are unknown, so they are chosen to come nearest to one slot."""
+    """Return the seconds from one time to the next.
+
+    Without dates, whole days are unknown, so they are chosen to come nearest to one slot.
+    """
     step_s = after.instant_s - before.instant_s
     is_whole = after.dated or (after.wall_s > DAY_S and step_s > 0)  # a count that runs on
     return round(step_s if is_whole else step_s - DAY_S * round((step_s - slot_s) / DAY_S), 3)
 
 
 def _out_of_step(step_s: float, slot_s: float) -> str:
+    """Say what is wrong with a step that is not one slot."""
     if step_s == 0:
         return "a repeat"
     if step_s < 0:
@@ -152,7 +161,7 @@ def _out_of_step(step_s: float, slot_s: float) -> str:
 
 
 def _clocks_may_have_changed(stamps: list[Stamp], row: int, shift_s: float, slot_s: float) -> bool:
-    """With no date to go by: one hour of the night is skipped or repeated, in a whole day."""
+    """Tell whether a whole day with no dates skips or repeats one hour of the night here."""
     after = stamps[row]
     hour = (after.wall_s - max(shift_s, 0)) % DAY_S / HOUR_S
     is_plain = not after.dated and after.offset_s is None

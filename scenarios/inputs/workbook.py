@@ -42,7 +42,7 @@ class Workbook:
         return [sheet.title for sheet in sheets if hidden or sheet.sheet_state == "visible"]
 
     def page(self, title: str, rows: int | None = None) -> tuple[list[str], frozenset[str]]:
-        """A line for each row, or for the first `rows`, and the cells stored as numbers.
+        """Return a line for each row, or for the first `rows`, and the cells stored as numbers.
 
         In those, a point is a decimal point.
         """
@@ -96,7 +96,7 @@ class Workbook:
             yield number, row
 
     def _merged(self, title: str) -> dict[tuple[int, int], int]:
-        """The last row of each merge, by its top cell. openpyxl's streaming reader omits them."""
+        """Find the last row of each merge, by its top cell. openpyxl's streaming omits merges."""
         from openpyxl.utils import column_index_from_string
 
         with self._book()[title]._get_source() as source:
@@ -106,7 +106,7 @@ class Workbook:
             }
 
     def _refuse_bare_formulas(self, title: str, blanks: set[tuple[int, int]]) -> None:
-        """A script can save a formula with no result, which would pass for an empty cell."""
+        """Refuse a formula that was saved with no result, since it would read as an empty cell."""
         for number, row in self._rows(title, formulas=True):
             for column, cell in enumerate(row):
                 if cell.data_type == "f" and (number, column) in blanks:

@@ -110,13 +110,13 @@ class Workspace:
         return variable
 
     def _variable(self, name: str) -> Variable:
-        """One that is not there yet starts empty."""
+        """Return a variable. One that is not there yet starts empty."""
         self.find(name)
         found = self._values.get(name)
         return found if isinstance(found, Variable) else Variable(np.zeros((0, 0)))
 
     def _store(self, name: str, value: Variable | InputError) -> None:
-        """Replacing a struct takes its fields away."""
+        """Set a variable. Replacing a struct takes its fields away."""
         for field in self._fields.pop(name, ()):
             self._values.pop(field, None)
         self._values[name] = value
@@ -125,7 +125,7 @@ class Workspace:
 
 
 def _adds_rows(name: str, source: list[Token]) -> bool:
-    """Whether it is `[name; ...]`, which a file may repeat for each of its rows."""
+    """Tell whether a value is `[name; ...]`, which a file may repeat for each of its rows."""
     if [token.text for token in source[:3]] not in (["[", name, ";"], ["[", name, "\n"]):
         return False
     steps = ((token.kind in CLOSERS) - (token.kind in CLOSERS.values()) for token in source[:-1])
@@ -133,7 +133,7 @@ def _adds_rows(name: str, source: list[Token]) -> bool:
 
 
 def _target(tokens: list[Token]) -> list[Token]:
-    """What stands before the equals sign, if there is one."""
+    """Return what stands before the equals sign, if there is one."""
     return tokens[: next((i for i, token in enumerate(tokens) if token.kind == "="), 0)]
 
 

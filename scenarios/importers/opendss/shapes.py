@@ -44,7 +44,10 @@ class _Shape(NamedTuple):
         return self.step_h or float(gaps[gaps > 0].min(initial=1))
 
     def at(self, values: Array, hours: Array) -> Array:
-        """Shapes repeat. A regular one gives its nearest point, and another interpolates."""
+        """Sample a shape, which repeats.
+
+        A regular one gives its nearest point, and any other interpolates.
+        """
         if self.step_h or len(values) == 1:
             return np.asarray(
                 values[(np.rint(hours / self.finest_h).astype(int) - 1) % len(values)]
@@ -60,7 +63,7 @@ class _Shape(NamedTuple):
 def add_day(
     grid: Grid, kind: str, day: str | None, names: dict[Node, str], bases_v: Mapping[str, float]
 ) -> None:
-    """`kind` is the script's own mode, if it has one."""
+    """Add a day of profiles from the script's shapes. `kind` is its own mode, if it has one."""
     units: list[Load | Pv] = [*grid.loads, *grid.pv]
     units += [unit for unit in grid.fixed if unit.id.startswith("generator.")]
     stated = {unit.id: own for unit in units if any((own := _stated(unit.id)).values())}
@@ -115,7 +118,10 @@ def _stated(id: str) -> dict[str, str]:
 
 
 def _followed(id: str, stated: Mapping[str, str], kind: str) -> str:
-    """The daily shape stands in for a missing one, except for a generator's yearly one."""
+    """Name the shape that an element follows.
+
+    The daily shape stands in for a missing one, except for a generator's yearly one.
+    """
     has_fallback = kind == "duty" or not id.startswith("generator.")
     return stated[kind] or (stated["daily"] if has_fallback else "")
 
@@ -174,7 +180,7 @@ def _hours(
     shapes: Mapping[str, _Shape],
     shaped: list[tuple[Load | Pv, str]],
 ) -> tuple[Array, float, str]:
-    """The end of each slot, from the shapes' start, a slot's length, and which day it is."""
+    """Return each slot's end, from the shapes' start, a slot's length, and which day it is."""
     longest_h = max(float(shape.hours[-1]) for shape in shapes.values())
     finest_h = min(shape.finest_h for shape in shapes.values())
     span_h = min(longest_h, 24) if kind == "duty" and longest_h else 24
@@ -205,7 +211,7 @@ def _hours(
 
 
 def _day_number(day: str, days: int) -> int:
-    """Shapes have no calendar, so a date counts from the start of its year."""
+    """Number a day. Shapes have no calendar, so a date counts from the start of its year."""
     with contextlib.suppress(ValueError):
         number = int(day) if day.isdigit() else datetime.date.fromisoformat(day).timetuple().tm_yday
         if 1 <= number <= days:
@@ -218,7 +224,9 @@ def _day_number(day: str, days: int) -> int:
 def _kvar_per_kw(
     shapes: Mapping[str, _Shape], shaped: list[tuple[Load | Pv, str]]
 ) -> dict[str, float]:
-    """Under a shape in kW, a load keeps its power factor only if the script gave it one.
+    """Find the loads that keep their power factor under a shape in kW.
+
+    A load does so only if the script gave it one.
 
     OpenDSS does not tell which, so each such shape is 1 kW for one power flow.
     """

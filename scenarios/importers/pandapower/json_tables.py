@@ -37,7 +37,7 @@ _ZONED = re.compile(r"datetime64\[\w+, (?:tzfile\(.*zoneinfo/)?(.+?)(?:'\))?\]")
 
 
 def load_net(text: str, notes: Notes) -> tuple[Any, dict[str, Any]]:
-    """The network, and SimBench's tables of profiles if it has any."""
+    """Read the network, and SimBench's tables of profiles if it has any."""
     content = _unwrapped(_parsed(text))
     if not isinstance(content, dict) or not _is_table(content.get("bus")):
         raise InputError("is not a pandapower network: it has no table of buses")
@@ -71,7 +71,7 @@ def load_net(text: str, notes: Notes) -> tuple[Any, dict[str, Any]]:
 
 
 def _check_references(net: Any) -> None:
-    """pandapower's compiled code trusts these, and crashes on a bus that is not there."""
+    """Refuse a reference to what is not there, on which pandapower's compiled code crashes."""
     for kind, table in net.items():
         if not isinstance(table, pandas.DataFrame) or not len(table):
             continue
@@ -88,7 +88,7 @@ def _check_references(net: Any) -> None:
 
 
 def _check_numbers(net: Any) -> None:
-    """With one of these missing, the power flow fails without saying why."""
+    """Refuse a missing number, with which the power flow would fail without saying why."""
     for key in ("f_hz", "sn_mva"):
         with blaming(key, ValueError):
             POSITIVE.check(net[key])
@@ -121,7 +121,7 @@ def _unwrapped(value: Any) -> Any:
 
 
 def _plain(value: Any) -> Any:
-    """Without the wrappers around NumPy's numbers and arrays, at any depth."""
+    """Remove the wrappers around NumPy's numbers and arrays, at any depth."""
     inside = _unwrapped(value)
     if isinstance(inside, dict):
         return {key: _plain(item) for key, item in inside.items()}
@@ -168,7 +168,7 @@ def _frame(name: str, table: dict[str, Any]) -> Any:
 
 
 def _local(instants: Any, zone: str) -> Any:
-    """pandas writes times in UTC, and their zone only in the column's type."""
+    """Restore local times, since pandas writes UTC and keeps the zone in the column's type."""
     unit = "ms" if instants.dtype.kind in "if" else None
     times = pandas.to_datetime(instants, unit=unit, utc=True)
     try:
