@@ -8,21 +8,16 @@ import numpy as np
 
 from feederflex.agents.stopping.finding import RATING_ACCURACY, VOLTAGE_ACCURACY_PU
 from feederflex.coordinator.analysis.band import Band
-from feederflex.coordinator.optimum.limits import (
-    SIDE_NAMES,
-    limits_pu,
-    line_name,
-    line_rows,
-    slots_in_words,
-)
+from feederflex.coordinator.optimum.limits import limits_pu, line_name, line_rows, voltage_excess_pu
+from feederflex.coordinator.optimum.wording import named_places, named_slots
 from feederflex.coordinator.results.tables import Table, by_slot
 from feederflex.scenarios.arrays import KW_PER_MW, LOW, UP, Array, P, Q, geomean
-from feederflex.scenarios.inputs.mistakes import listed
 from feederflex.scenarios.networks.ac import AcNetwork
 from feederflex.scenarios.networks.linear import LinearNetwork
 from feederflex.scenarios.networks.network import Flow
 
 ADVICE = 'for a band that holds in AC, set feeder.power_flow = "ac"'
+_SIDE_NAMES = "upper", "lower"
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,12 +59,12 @@ class AcCheck:
             by_slot(band.scenario, {}, slots),
             by_slot(band.scenario, {"bus": list(band.problem.bus_index)}, buses),
             {k: round(float(v), 6) if solved.all() else None for k, v in figures.items()},
-            () if band.problem.network_model.has_losses else warnings,
+            () if band.problem.network_model.is_exact else warnings,
         )
 
 
 def _by_side(**quantities: Array) -> dict[str, Array]:
-    """From `v_pu` [..., UP or LOW, slot], the columns `v_up_pu` and `v_low_pu`."""
+    """Split each quantity [..., UP or LOW, slot], such as `v_pu`, into `v_up_pu` and `v_low_pu`."""
     columns = {}
     for name, values in quantities.items():
         stem, unit = name.rsplit("_", 1)
@@ -80,7 +75,7 @@ def _by_side(**quantities: Array) -> dict[str, Array]:
 
 
 def _collapses(solved: np.ndarray) -> Iterator[str]:
-    for side, converged in zip(SIDE_NAMES, solved, strict=True):
+    for side, converged in zip(_SIDE_NAMES, solved, strict=True):
         if not converged.all():
             yield (
                 f"the AC power flow did not converge on the {side} trajectory in "
@@ -91,18 +86,18 @@ def _collapses(solved: np.ndarray) -> Iterator[str]:
 def _voltage_breaches(band: Band, flow: Flow) -> Iterator[str]:
     (low, high), voltages = limits_pu(band.problem)[:, 1:], flow.voltage_pu[1:]
     names = list(band.problem.bus_index)[1:]
-    for word, limit, sign in (("above", high, 1), ("below", low, -1)):
-        excess = np.nan_to_num(sign * (voltages - limit))
+    above = np.nan_to_num(voltage_excess_pu(band.problem, flow.voltage_pu)[1:])
+    for word, limit, excess in (("above", high, above), ("below", low, -above)):
         if (breached := excess > VOLTAGE_ACCURACY_PU).any():
             row, side, slot = np.unravel_index(excess.argmax(), excess.shape)
             buses = _worst_first(names, excess, VOLTAGE_ACCURACY_PU)
             passed = sorted(set(limit[breached.any(axis=(1, 2))].flat))
-            value = f"{passed[0]:g}" + f" to {passed[-1]:g}" * (len(passed) > 1)
+            value = f"{passed[0]:g} to {passed[-1]:g}" if len(passed) > 1 else f"{passed[0]:g}"
             yield (
                 f"the AC voltage is {word} its limit of {value} pu at "
-                f"bus{'es' * (len(buses) > 1)} {listed(buses)} in "
+                f"{named_places('bus', buses)} in "
                 f"{_slots(breached.any(axis=(0, 1)))}; it reaches {voltages[row, side, slot]:.4f} "
-                f"pu at bus {names[row]} in slot {slot} of the {SIDE_NAMES[side]} trajectory"
+                f"pu at bus {names[row]} in slot {slot} of the {_SIDE_NAMES[side]} trajectory"
             )
 
 
@@ -116,10 +111,10 @@ def _overloads(band: Band, flow: Flow) -> Iterator[str]:
         names = list(map(line_name, every))
         lines = _worst_first(names, share, 0)
         yield (
-            f"the AC flow overloads line{'s' * (len(lines) > 1)} {listed(lines)} in "
+            f"the AC flow overloads {named_places('line', lines)} in "
             f"{_slots(overloaded.any(axis=(0, 1)))}; line {names[row]} carries "
             f"{loading[row, side, slot]:,.1f} kVA, {share[row, side, slot]:.1%} of its rating, "
-            f"in slot {slot} of the {SIDE_NAMES[side]} trajectory"
+            f"in slot {slot} of the {_SIDE_NAMES[side]} trajectory"
         )
 
 
@@ -129,5 +124,4 @@ def _worst_first(names: list[str], excess: Array, allowed: float) -> list[str]:
 
 
 def _slots(chosen: np.ndarray | np.bool_) -> str:
-    slots = np.flatnonzero(chosen).tolist()
-    return f"slot{'s' * (len(slots) > 1)} {slots_in_words(slots)}"
+    return named_slots(np.flatnonzero(chosen).tolist())

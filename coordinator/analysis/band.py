@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 
+from feederflex.coordinator.optimum.assessment import Assessment, assess
 from feederflex.coordinator.optimum.limits import metered_kw
 from feederflex.coordinator.results.folder import SUMMARY
 from feederflex.coordinator.results.result import Result
@@ -32,7 +33,7 @@ class Band:
 
     @classmethod
     def of(cls, result: Result) -> Self:
-        """From devices.csv, whose every row must be in its place and hold numbers."""
+        """Read devices.csv, whose every row must be in its place and hold numbers."""
         scenario, table, path = result.scenario, result.devices, result.folder / "devices.csv"
         problem, lost = build_problem(scenario), result.summary["lost"]
         if not isinstance(lost, list) or not all(
@@ -59,20 +60,26 @@ class Band:
         return self.kw / KW_PER_MW
 
     @cached_property
+    def assessment(self) -> Assessment:
+        return assess(self.scenario, self.problem, self.setpoints)
+
+    @cached_property
     def edges_kw(self) -> Array:
         """(7), at the meter: [UP or LOW, slot]."""
         return metered_kw(self.problem, self.kw)
 
     def excess_kw(self, requests_kw: Array, slots: slice) -> Array:
-        """Positive above the band, negative below it, and zero inside."""
+        """Return how far requests lie above (+) or below (-) the band."""
         up, low = self.edges_kw[:, slots]
         excess: Array = requests_kw - requests_kw.clip(np.minimum(up, low), np.maximum(up, low))
         return excess
 
     def follow(self, requests_kw: Array, slots: slice) -> Array:
-        """Theorem 1: kW and kvar [device, P or Q, request, slot] for requests [request, slot].
+        """Return kW and kvar [device, P or Q, request, slot] for requests [request, slot].
 
-        Every device goes the same share of the way from its lower set-point to its upper one.
+        Every device goes the same share of the way from its lower set-point to its upper one
+        (Theorem 1). Losses bend the meter's reading, so that share is then corrected by false
+        position, with the Illinois rule.
         """
         up, low = self.edges_kw[:, slots]
         upper, lower = (self.kw[:, :, side, None, slots] for side in (UP, LOW))
@@ -81,21 +88,31 @@ class Band:
             return np.asarray(lower + share * (upper - lower))
 
         share = _ratio(requests_kw - low, up - low).clip(0, 1)
-        if not self.problem.network_model.has_losses:
-            return mixed(share)
-        # Losses bend the meter's reading. This is false position, with the Illinois rule.
         wanted = low + share * (up - low)
-        kept, kept_miss, last, last_miss = 0 * share, low - wanted, 1 + 0 * share, up - wanted
+        kept, kept_miss = np.zeros_like(share), low - wanted
+        last, last_miss = np.ones_like(share), up - wanted
+        kw = mixed(share)
         for _ in range(_MOST_STEPS):
-            miss = metered_kw(self.problem, mixed(share)) - wanted
-            if not (is_missed := np.abs(miss) > _AIM_KW).any():
+            miss = metered_kw(self.problem, kw) - wanted
+            is_missed = np.abs(miss) > _AIM_KW
+            if not is_missed.any():
                 break
             crossed = miss * last_miss < 0
             kept = np.where(crossed, last, kept)
             kept_miss = np.where(crossed, last_miss, kept_miss / 2)
             last, last_miss = share, miss
-            share = share + is_missed * _ratio(miss, miss - kept_miss) * (kept - share)
-        return mixed(share)
+            step = _ratio(miss, miss - kept_miss) * (kept - share)
+            share = np.where(is_missed, share + step, share)
+            kw = mixed(share)
+        return kw
+
+
+def has_band(result: Result) -> bool:
+    """Return whether a run's tables hold a band that keeps every limit.
+
+    A day that was interrupted is not deliverable as a whole, but it has the band of its first plan.
+    """
+    return result.deliverable or (result.status == "interrupted" and bool(result.operation))
 
 
 def _ratio(part: Array, whole: Array) -> Array:

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from feederflex.coordinator.optimum import limits
+from feederflex.coordinator.optimum.assessment import DEVICE_LIMITS, ORDER_LIMITS, assess
+from feederflex.coordinator.optimum.wording import breach_in_words
 from feederflex.coordinator.results import tables
 from feederflex.coordinator.results.result import Result
 from feederflex.coordinator.results.summary import DayFigures
@@ -24,7 +25,7 @@ _ROUNDING = 1e-3  # kW or kWh, of sums over many rounded set-points
 
 
 def in_ac(scenario: Scenario) -> Problem:
-    """The plant knows no objective."""
+    """Return the real feeder's problem: under the exact AC power flow, and with no objective."""
     feeder = replace(scenario.feeder, power_flow="ac")
     return build_problem(replace(scenario, feeder=feeder, objective=Objective()))
 
@@ -34,14 +35,23 @@ def stored_actual(folder: Path, scenario: Scenario) -> Scenario:
 
 
 def day_tables(actual: Scenario, rows: Array, powers: Array) -> dict[str, Table]:
-    """From each slot's edges, request, meter, voltages and traffic; and [device, P or Q, slot]."""
+    """Return operation.csv and delivered.csv.
+
+    Each of `rows` has a slot's edges, request, meter, voltages and traffic. `powers` are
+    [device, P or Q, slot].
+    """
     up, low, request, metered = tables.rounded(rows.T[:4])
     lowest, highest = rows.T[4:6].round(9)
     operation = {
-        **{"p_up_kw": up, "p_low_kw": low, "request_kw": request, "metered_kw": metered},
+        "p_up_kw": up,
+        "p_low_kw": low,
+        "request_kw": request,
+        "metered_kw": metered,
         "missed_kw": missed_kw(request, metered),
-        **{"v_lowest_pu": lowest, "v_highest_pu": highest},
-        **{"messages": rows.T[6].astype(int), "bytes": rows.T[7].astype(int)},
+        "v_lowest_pu": lowest,
+        "v_highest_pu": highest,
+        "messages": rows.T[6].astype(int),
+        "bytes": rows.T[7].astype(int),
     }
     return {
         "operation": tables.by_slot(actual, {}, operation),
@@ -50,20 +60,21 @@ def day_tables(actual: Scenario, rows: Array, powers: Array) -> dict[str, Table]
 
 
 def day_figures(actual: Scenario, operation: Table, delivered: Table) -> DayFigures:
-    """From the tables alone."""
+    """Work out a day's totals and breaches from its tables alone."""
+    # What was delivered is assessed as a band with no width.
     powers = _powers(delivered, len(operation["slot"]))[:, :, None].repeat(2, axis=2)
-    found = limits.breaches(in_ac(actual), powers, actual) if powers.shape[-1] else []
-    of_devices = sum(breach.where.startswith("device") for breach in found)
+    found = assess(actual, in_ac(actual), powers).breaches if powers.shape[-1] else []
+    of_devices = sum(breach.kind in DEVICE_LIMITS + ORDER_LIMITS for breach in found)
     return {
         "missed_kwh": round(float(operation["missed_kw"].sum()) * actual.slot_minutes / 60, 6),
-        "breaches": [str(breach) for breach in found[:_MOST_NAMED]],
+        "breaches": [breach_in_words(breach) for breach in found[:_MOST_NAMED]],
         "device_breaches": of_devices,
         "network_breaches": len(found) - of_devices,
     }
 
 
 def day_mismatches(result: Result) -> Iterator[str]:
-    """The meter, voltages, levels and totals must follow from the delivered set-points."""
+    """Yield each reading, level or total that does not follow from the delivered set-points."""
     operation, delivered, summary = result.operation, result.delivered, result.summary
     if missing := [n for n in ("operation", "delivered", "plans") if not getattr(result, n)]:
         yield from (f"{name}.csv is missing" for name in missing)
@@ -101,7 +112,7 @@ def day_mismatches(result: Result) -> Iterator[str]:
 
 
 def missed_kw(request: Array, metered: Array) -> Array:
-    """A feeder whose voltage collapses delivers nothing."""
+    """Return how far the meter is from the request. A collapsed feeder delivers nothing."""
     return tables.rounded(np.abs(request - np.nan_to_num(metered)))
 
 

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from feederflex.coordinator.analysis import records
 from feederflex.coordinator.analysis.ac_check import ADVICE, AcCheck
-from feederflex.coordinator.analysis.band import Band
+from feederflex.coordinator.analysis.band import Band, has_band
 from feederflex.coordinator.analysis.requests import (
     POWER,
     Requests,
@@ -20,9 +20,10 @@ from feederflex.coordinator.analysis.requests import (
     read_requests_with_gaps,
     skipped_in_words,
 )
-from feederflex.coordinator.optimum import limits
+from feederflex.coordinator.optimum import limits, wording
 from feederflex.coordinator.results import tables
 from feederflex.coordinator.results.folder import FAULTS, SUMMARY
+from feederflex.coordinator.results.offers import sales_of
 from feederflex.coordinator.results.result import Result, read_run
 from feederflex.coordinator.settings.warnings import show
 from feederflex.scenarios.arrays import Array, P, Q
@@ -44,31 +45,30 @@ _RUN_FILES = (
 
 
 class Dispatcher:
-    """Meets requests one slot at a time, from a run whose band is deliverable.
+    """Meets requests one slot at a time, from a deliverable run or a day's first plan.
 
     It keeps no state: whatever is asked in one slot, every other slot's whole band stays open.
     """
 
     def __init__(self, folder: str | os.PathLike[str] | Result) -> None:
         self.result = result = folder if isinstance(folder, Result) else read_run(folder)
-        if not result.deliverable:
+        if not has_band(result):
             raise InputError(
                 f"{result.folder}: the run is {result.status}, so it has no band to dispatch: "
                 f"{result.reason}"
             )
         self._band = band = Band.of(result)
-        faults = [
-            *records.table_mismatches(result, band),
-            *(records.offer_mismatches(result, band) if band.problem.goal.market else ()),
-            *limits.breaches(band.problem, band.setpoints, result.scenario),
-        ]
+        faults = list(records.table_mismatches(result, band))
+        if sales_of(band.problem):
+            faults += records.offer_mismatches(result, band)
+        faults += map(wording.breach_in_words, band.assessment.breaches)
         if faults:
             raise InputError(f"{result.folder}: has changed since its run: {faults[0]}")
-        if not band.problem.network_model.has_losses and (breaches := AcCheck.of(band).warnings):
+        if not band.problem.network_model.is_exact and (breaches := AcCheck.of(band).warnings):
             show([*breaches, ADVICE])
 
     def dispatch(self, slot: int, p_kw: float) -> tables.Table:
-        """A row for each device, whose `p_kw` add up to this slot's request and any losses."""
+        """Return a row for each device. Their `p_kw` add up to the request and any losses."""
         scenario = self.result.scenario
         count, times = scenario.profiles.slots, scenario.profiles.time
         if (
@@ -112,7 +112,7 @@ class Dispatcher:
         return np.asarray(np.where(collapses, (up + low) / 2, nearest))
 
     def _follow(self, request_kw: Array, first: int, source: str) -> Array:
-        """[device, P or Q, slot], for consecutive slots from the `first`."""
+        """Return [device, P or Q, slot], for consecutive slots from the `first`."""
         slots = slice(first, first + len(request_kw))
         if np.abs(self._band.excess_kw(request_kw, slots)).max() > _ALLOWANCE_KW:
             raise InputError("\n".join(self._refusal(request_kw, slots, source)))
@@ -122,8 +122,8 @@ class Dispatcher:
         band, times = self._band, self.result.scenario.profiles.time
         excess = band.excess_kw(request_kw, slots)
         outside = np.flatnonzero(np.abs(excess) > _ALLOWANCE_KW)
-        named = limits.slots_in_words((slots.start + outside).tolist())
-        lines = [f"{source}: is outside the band in slot{'s' * (len(outside) > 1)} {named}"]
+        named = wording.named_slots((slots.start + outside).tolist())
+        lines = [f"{source}: is outside the band in {named}"]
         worst = outside[np.argsort(-np.abs(excess[outside]), kind="stable")[:_SLOTS_SHOWN]]
         for row in sorted(worst):
             slot = slots.start + row

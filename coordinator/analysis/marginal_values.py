@@ -17,6 +17,8 @@ from numpy.typing import NDArray
 
 from feederflex.coordinator.analysis.values import NEW_BATTERY, earning
 from feederflex.coordinator.optimum import limits, sensitivity
+from feederflex.coordinator.optimum.lines import needs_rounds
+from feederflex.coordinator.optimum.objective import objective_of
 from feederflex.coordinator.optimum.sensitivity import TILT, Slopes
 from feederflex.coordinator.optimum.solver import refined
 from feederflex.coordinator.results.tables import Table, rounded
@@ -58,11 +60,11 @@ class Key(ABC):
 
     @abstractmethod
     def worth(self, problem: Problem, slopes: Slopes) -> float:
-        """The objective's gain for one unit more, at these prices."""
+        """Return the objective's gain for one unit more, at these prices."""
 
     @abstractmethod
     def raised(self, scenario: Scenario) -> Scenario:
-        """The scenario with one step more."""
+        """Return the scenario with one step more."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,7 +127,7 @@ class _VoltageKey(Key):
 def value_table(
     scenario: Scenario, closed: Sequence[int], band: Array
 ) -> tuple[Table, Slopes] | None:
-    """values.csv, and the prices at the optimum. None if the central solver finds none.
+    """Return values.csv and the prices at the optimum, or None if the central solver finds none.
 
     `band` is at or near the optimum, and has no width in the `closed` slots.
     """
@@ -158,7 +160,7 @@ def value_table(
 def _estimates(
     keys: list[Key], problem: Problem, optimum: Array, slopes: Slopes, unseen: Array
 ) -> tuple[Array, NDArray[np.bool_]]:
-    """Each key's value by prices, and whether all the prices that were tried agree on it."""
+    """Return each key's value by prices, and whether all the prices tried agree on it."""
 
     def worths(at: Slopes | None) -> Array:
         return np.array([key.worth(problem, at) if at else np.nan for key in keys])
@@ -176,7 +178,7 @@ def _estimates(
         if loosened is None or sensitivity.is_merit_maximised(problem):
             of_merit.append(of_objective[-1])
         else:
-            merit = sensitivity.merit_slopes(problem, optimum, loosened)
+            merit = objective_of(problem).merit_slopes(optimum, loosened.edges)
             tilted = sensitivity.slopes_at(problem, optimum, loosening, tilt * merit)
             of_merit.append((worths(tilted) - of_objective[-1]) / tilt)
     values = np.mean(of_merit, axis=0)
@@ -193,7 +195,7 @@ def _estimates(
 def _finite_differences(
     keys: list[Key], scenario: Scenario, closed: Sequence[int], optimum: Array
 ) -> list[float]:
-    """By solving again, from the optimum. NaN where the solver finds no answer."""
+    """Value each key by solving again from the optimum. NaN where there is no answer."""
     if not keys:
         return []
     known = dict(zip((item.id for item in scenario.devices), optimum, strict=True))
@@ -201,7 +203,7 @@ def _finite_differences(
     # keep the losses that they begin with there, so they begin at that flow, as `central` does.
     original = build_problem(scenario)
     is_pinned = np.zeros(scenario.profiles.slots, bool)
-    if original.goal.baseline == "uncontrolled":
+    if limits.required_power(original) is not None:
         lowest_kw = limits.metered_kw(original, KW_PER_MW * optimum)[LOW]
         is_pinned = lowest_kw >= KW_PER_MW * original.uncontrolled - limits.DEVICE_ACCURACY
 
@@ -210,7 +212,7 @@ def _finite_differences(
         start = np.array([known.get(d.id, d.fallback_setpoints) for d in problem.devices])
         start[:, :, LOW, is_pinned] = problem.setpoints_from({})[:, :, LOW, is_pinned]
         found = refined(problem, start, _ROUNDS)
-        return np.nan if found is None else limits.merit(problem, found)
+        return np.nan if found is None else objective_of(problem).merit(found)
 
     merit = merit_of(scenario)
     return [(merit_of(key.raised(scenario)) - merit) / key.step for key in keys]
@@ -218,14 +220,13 @@ def _finite_differences(
 
 def _affordable_solves(problem: Problem) -> int:
     work = (len(problem.buses) + len(problem.devices)) * problem.substation.slots
-    return _MOST_WORK // (work * (_ROUNDS if problem.network_model.has_losses else 1))
+    return _MOST_WORK // (work * (_ROUNDS if needs_rounds(problem) else 1))
 
 
 def _typical_merit(problem: Problem, optimum: Array) -> float:
-    """The merit, or where that is next to nothing, that of a narrow band."""
-    market = problem.goal.market
-    per_kw = float(market.values.sum()) if market else 1.0
-    return max(limits.merit(problem, optimum), 0.01 * per_kw * KW_PER_MW * problem.power_scale)
+    """Return the merit, or where that is next to nothing, that of a narrow band."""
+    objective, narrow_kw = objective_of(problem), 0.01 * KW_PER_MW * problem.power_scale
+    return max(objective.merit(optimum), objective.merit_per_kw * narrow_kw)
 
 
 def _device_keys(scenario: Scenario, problem: Problem) -> Iterator[Key]:
@@ -242,7 +243,7 @@ def _device_keys(scenario: Scenario, problem: Problem) -> Iterator[Key]:
 
 
 def _size_of(name: str, item: DeviceKind, problem: Problem) -> float:
-    """The device's largest key of the same sort: an energy, or else a power."""
+    """Return the device's largest key of the same sort: an energy, or else a power."""
     if name.endswith("_c"):
         return _DEGREES_SIZE
     units = ("_kwh",) if name.endswith("_kwh") else ("_kva", "_kw", "_kvar")
@@ -255,7 +256,7 @@ def _size_of(name: str, item: DeviceKind, problem: Problem) -> float:
 def _network_keys(scenario: Scenario, problem: Problem) -> Iterator[Key]:
     rows = limits.line_rows(scenario, problem)
     for number, (line, row) in enumerate(zip(scenario.feeder.lines, rows, strict=True)):
-        if line.rating_kva and problem.network_model.has_losses:
+        if line.rating_kva and problem.network_model.keeps_ratings:
             name, far_end = limits.line_name(line), problem.buses[row].name
             yield _RatingKey(name, "rating_kva", "line", far_end, line.rating_kva, number)
     size_kwh = KW_PER_MW * problem.power_scale
@@ -270,7 +271,7 @@ def _network_keys(scenario: Scenario, problem: Problem) -> Iterator[Key]:
 
 
 def _device_worth(device: Device, problem: Problem, slopes: Slopes) -> float:
-    """What it earns, and what it adds through the baseline and the objective's own scales."""
+    """Return what a device earns, and adds through the baseline and the objective's own scales."""
     row = problem.bus_index[device.bus]
     return (
         earning(device, slopes.injected[row], problem.substation.ordering == "all")

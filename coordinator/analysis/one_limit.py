@@ -89,7 +89,7 @@ class _Ratings(_Limits):
 
 
 def width_within(limit: Limit, problem: Problem, basin: Basin, setpoints: Array) -> float:
-    """The steady width of the best band that keeps only this kind of the feeder's limits."""
+    """Return the even width of the best band that keeps only this kind of the feeder's limits."""
     rows = [row for row, device in enumerate(problem.devices) if device.size]
     limits = (_Voltages if limit == "voltage" else _Ratings)(problem, rows, setpoints)
     is_ordered = problem.substation.ordering == "all"
@@ -98,7 +98,7 @@ def width_within(limit: Limit, problem: Problem, basin: Basin, setpoints: Array)
     start = now = setpoints[rows]
     width = widths(start)[basin.slots]
     # Widths near zero would leave the steps no length.
-    least_width = basin.steady_width(width) / 4
+    least_width = basin.even_width(width) / 4
     sizes = np.reshape([projector.size for projector in projectors], (-1, 1, 1, 1))
     step = sizes / sizes.sum() / (2 * basin.curvature(np.maximum(width, 2 * least_width)))
 
@@ -120,7 +120,7 @@ def width_within(limit: Limit, problem: Problem, basin: Basin, setpoints: Array)
     # The last iterate still breaches a little, and what that buys is taken off.
     bought = np.sum(multipliers * limits.excess(limits.change(now - start)))
     width = width.clip(least_width)
-    return basin.steady_width(width) - float(bought / basin.marginal_utility(width).sum())
+    return basin.even_width(width) - float(bought / basin.marginal_utility(width).sum())
 
 
 def _times(matrix: Any, values: Array) -> Array:

@@ -7,13 +7,15 @@ from typing import Any, get_args
 import numpy as np
 
 from feederflex.agents.defaults import TOLERANCE
-from feederflex.agents.stopping.finding import VOLTAGE_ACCURACY_PU, allowed_excess
+from feederflex.agents.stopping.finding import VOLTAGE_ACCURACY_PU
 from feederflex.coordinator.analysis.ac_check import AcCheck
-from feederflex.coordinator.analysis.band import Band
+from feederflex.coordinator.analysis.band import Band, has_band
 from feederflex.coordinator.analysis.theory_figures import KEYS, feeder_causes, theory_figures
 from feederflex.coordinator.optimum import limits
+from feederflex.coordinator.optimum.assessment import passes_bound, relative_gap
+from feederflex.coordinator.optimum.objective import MostRevenue, objective_of
 from feederflex.coordinator.results.folder import EVENTS, FAULTS, SUMMARY
-from feederflex.coordinator.results.offers import revenue_allowance
+from feederflex.coordinator.results.offers import sales_of
 from feederflex.coordinator.results.result import Result
 from feederflex.coordinator.results.summary import merit_of
 from feederflex.coordinator.results.tables import Table, setpoint_tables
@@ -31,14 +33,14 @@ _FLOW_ACCURACY = 1e-9  # of the AC power flow, as a share of the power
 
 
 def tolerance_of(result: Result) -> float:
-    """The gap that the run promises. A central solve promises the default."""
+    """Return the gap that the run promises. A central solve promises the default."""
     if result.summary.get("safe_band"):
         return 1.0 if result.proved_gap is None else result.proved_gap
     return float(result.summary.get("tolerance", TOLERANCE))
 
 
 def table_mismatches(result: Result, band: Band) -> Iterator[str]:
-    """The envelope, levels, voltages and lines' flows, against those that the set-points give."""
+    """Compare the envelope, levels, voltages and lines' flows with what the set-points give."""
     scenario = result.scenario
     for name, table in setpoint_tables(scenario, build_problem(scenario), band.setpoints).items():
         written: Table = getattr(result, name)
@@ -57,105 +59,117 @@ def table_mismatches(result: Result, band: Band) -> Iterator[str]:
                 wrong = found != expected
             if wrong.any():
                 row, others = int(wrong.argmax()), int(wrong.sum()) - 1
+                more = f" (and {others} more)" if others else ""
                 yield (
                     f"{name}.csv, line {row + 2}: {column} is {found[row]}, but the scenario and "
-                    f"set-points give {expected[row]}" + f" (and {others} more)" * (others > 0)
+                    f"set-points give {expected[row]}{more}"
                 )
 
 
 def offer_mismatches(result: Result, band: Band) -> Iterator[str]:
-    """Products that overlap may share a band in several ways. Any that fits and earns will do."""
-    problem, offers, summary = band.problem, result.offers, result.summary
-    schedule_kw, market = result.envelope.get("p_schedule_kw"), problem.goal.market
+    """Check the schedule, and any products that are sold around it."""
+    schedule_kw, sales = result.envelope.get("p_schedule_kw"), sales_of(band.problem)
     ids = [product.id for product in result.scenario.objective.products]
-    if schedule_kw is None or (market and list(offers.get("product", ())) != ids):
+    if schedule_kw is None or (sales and list(result.offers.get("product", ())) != ids):
         yield "envelope.csv lacks p_schedule_kw, or offers.csv does not list the products"
         return
-    within_kw = limits.DEVICE_ACCURACY
-    is_fixed = problem.goal.baseline == "uncontrolled"
-    if is_fixed and not np.abs(schedule_kw - KW_PER_MW * problem.uncontrolled).max() <= within_kw:
-        yield "envelope.csv: p_schedule_kw is not the uncontrolled power"
-    if not market:
-        return
-    short = market.held(offers["capacity_kw"]) - SIDES * (band.edges_kw - schedule_kw)
-    short = np.where(market.cover.any(axis=2), short, 0.0).max(axis=0)
-    if not (short.max() <= within_kw and offers["capacity_kw"].min() >= 0):
-        yield f"offers.csv: the capacities do not fit the band in slot {short.argmax()}"
-    revenue, within = limits.merit(problem, band.setpoints), within_kw * market.values.sum() / 10
+    required = limits.required_power(band.problem)
+    if required is not None:
+        difference_kw = np.abs(schedule_kw - KW_PER_MW * required).max()
+        if not difference_kw <= limits.DEVICE_ACCURACY:
+            yield "envelope.csv: p_schedule_kw is not the uncontrolled power"
+    if sales:
+        yield from _sales_mismatches(result, band, sales)
+
+
+def _sales_mismatches(result: Result, band: Band, sales: MostRevenue) -> Iterator[str]:
+    """Accept any capacities that fit and earn the most, since products may share a band."""
+    market, offers, summary = sales.market, result.offers, result.summary
+    rooms_kw = SIDES * (band.edges_kw - result.envelope["p_schedule_kw"])
+    excess_kw = market.held(offers["capacity_kw"]) - rooms_kw
+    excess_kw = np.where(market.cover.any(axis=2), excess_kw, 0.0).max(axis=0)
+    if not (excess_kw.max() <= limits.DEVICE_ACCURACY and offers["capacity_kw"].min() >= 0):
+        yield f"offers.csv: the capacities do not fit the band in slot {excess_kw.argmax()}"
     if not np.allclose(offers["revenue"], market.values * offers["capacity_kw"], 1e-9, 1e-5):
         yield "offers.csv: a revenue is not its capacity times its price and hours"
+
+    revenue, within = band.assessment.merit, limits.DEVICE_ACCURACY * sales.merit_per_kw / 10
     yield from _mismatch(summary, "revenue", revenue, within)
-    yield from _mismatch(
-        summary, "revenue", float(offers["revenue"].sum()), within, "offers.csv has"
-    )
+    total = float(offers["revenue"].sum())
+    yield from _mismatch(summary, "revenue", total, within, "offers.csv has")
     if bound := summary.get("revenue_bound"):
-        if (
-            revenue + revenue_allowance(problem, bound) + within
-            < (1 - tolerance_of(result)) * bound
-        ):
+        tolerance = tolerance_of(result)
+        if revenue + sales.allowance(bound) + within < (1 - tolerance) * bound:
             yield f"{SUMMARY}: a revenue_bound of {bound} does not prove the revenue"
-        elif revenue - within > (1 + max(tolerance_of(result), TOLERANCE)) * bound:
+        elif revenue - within > (1 + max(tolerance, TOLERANCE)) * bound:
             yield f"{SUMMARY}: revenue_bound is {bound}, but the offers themselves earn more"
 
 
 def summary_mismatches(result: Result, band: Band) -> Iterator[str]:
+    """Compare the summary's status, figures and bound with what the set-points give."""
     summary, problem = result.summary, band.problem
     yield from _mismatch(summary, "scenario", result.scenario.name)
     yield from _mismatch(summary, "model", problem.network_model.description)
-    lost = summary["lost"]
-    if not result.deliverable:
+    if not has_band(result):
         return
-    is_safe_band = summary.get("safe_band", False)
-    if not is_safe_band:
-        yield from _mismatch(summary, "status", "degraded" if lost else "converged")
-    elif result.status != "interrupted":
-        yield from _mismatch(summary, "status", "safe")
+    if result.status != "interrupted":
+        status = "degraded" if summary["lost"] else "converged"
+        yield from _mismatch(summary, "status", "safe" if summary.get("safe_band") else status)
 
     # The summary's figures were worked out before each set-point was rounded.
     rounding_kw = ROUNDING_KW * (1 + len(problem.devices))
-    width = KW_PER_MW * limits.widths(band.setpoints)
-    least, mean, most = _mean_widths(problem, width, rounding_kw)
-    if "device_width_kw" in summary or problem.network_model.has_losses:
-        yield from _mismatch(summary, "device_width_kw", mean, max(most - least, ROUNDING_KW))
+    width_kw = KW_PER_MW * limits.widths(band.setpoints)
+    least, mean, most = _mean_widths(problem, width_kw, rounding_kw)
+    yield from _mismatch(summary, "device_width_kw", mean, max(most - least, ROUNDING_KW))
     yield from _meter_mismatches(summary, band, rounding_kw)
-    breach_pu = float(np.abs(limits.voltage_excess_pu(problem, band.setpoints)).max())
-    yield from _mismatch(summary, "voltage_breach_pu", breach_pu, 1e-6)
+    yield from _mismatch(summary, "voltage_breach_pu", band.assessment.voltage_breach_pu, 1e-6)
     if "gap" in summary:
         best = summary.get("central_revenue", summary.get("central_width_kw"))
-        found = merit_of(summary) or 0
-        yield from _mismatch(
-            summary, "gap", 1 - found / best if best else 0.0, 1e-5 + ROUNDING_KW / (best or 1)
-        )
-
-    bound, tolerance = summary["bound_kw"], tolerance_of(result)
+        gap = relative_gap(merit_of(summary) or 0.0, best)
+        yield from _mismatch(summary, "gap", gap, 1e-5 + ROUNDING_KW / (best or 1))
     closed = summary.get("closed_slots", [])
-    if not set(closed) <= set(np.flatnonzero(width == 0).tolist()):
+    if not set(closed) <= set(np.flatnonzero(width_kw == 0).tolist()):
         yield f"{SUMMARY}: closed_slots is {closed}, but the band is not closed in each"
-    needs_proof = problem.goal.utility == "log" and problem.weights.any()
-    if problem.network_model.has_losses and bound is None and "gap" in summary:
-        needs_proof = False  # a central optimum that is only local bounds nothing
-    if is_safe_band and result.proved_gap is None:
-        needs_proof = False
-    if needs_proof and (bound is None or most < (1 - tolerance) * bound):
-        promise = "proved_gap" if is_safe_band else "tolerance"
-        yield f"{SUMMARY}: a bound_kw of {bound} does not prove the width within its {promise}"
-    breach_pu = summary["voltage_breach_pu"] or 0.0
-    excess = allowed_excess(
-        breach_pu, 0.0 if is_safe_band else tolerance, problem.network_model.has_losses
-    )
-    if bound is not None and least - ROUNDING_KW > (1 + excess) * bound:
-        yield f"{SUMMARY}: bound_kw is {bound}, but the band itself is wider"
+    yield from _bound_mismatches(result, problem, least_kw=least, most_kw=most)
     if "ac" in summary:
         yield from _true_flow_mismatches(summary, band, rounding_kw)
     if summary.keys() & KEYS:
-        tables = setpoint_tables(result.scenario, problem, band.setpoints)
-        figures = theory_figures(problem, summary, tables)
-        # Which of the feeder's causes costs most is an estimate, so any that is at work passes.
-        at_work = feeder_causes(problem, band.setpoints)
-        if figures["held_back_by"] in at_work and summary.get("held_back_by") in at_work:
-            figures["held_back_by"] = summary["held_back_by"]
-        for key, figure in figures.items():
-            yield from _mismatch(summary, key, figure, ROUNDING_KW)
+        yield from _theory_mismatches(summary, band)
+
+
+def _bound_mismatches(
+    result: Result, problem: Problem, least_kw: float, most_kw: float
+) -> Iterator[str]:
+    """Check that bound_kw proves a width that lies between two figures, and is not below it."""
+    summary, bound_kw, tolerance = result.summary, result.bound_kw, tolerance_of(result)
+    is_safe_band = summary.get("safe_band", False)
+    needs_proof = objective_of(problem).proves_width and problem.weights.any()
+    if not problem.network_model.is_convex and bound_kw is None and "gap" in summary:
+        needs_proof = False  # a central optimum that is only local bounds nothing
+    if is_safe_band and result.proved_gap is None:
+        needs_proof = False
+    if needs_proof and (bound_kw is None or most_kw < (1 - tolerance) * bound_kw):
+        promise = "proved_gap" if is_safe_band else "tolerance"
+        yield f"{SUMMARY}: a bound_kw of {bound_kw} does not prove the width within its {promise}"
+    if bound_kw is not None and passes_bound(
+        problem,
+        least_kw - ROUNDING_KW,
+        bound_kw,
+        breach_pu=summary["voltage_breach_pu"] or 0.0,
+        tolerance=0.0 if is_safe_band else tolerance,
+    ):
+        yield f"{SUMMARY}: bound_kw is {bound_kw}, but the band itself is wider"
+
+
+def _theory_mismatches(summary: Mapping[str, Any], band: Band) -> Iterator[str]:
+    tables = setpoint_tables(band.scenario, band.problem, band.setpoints)
+    figures = theory_figures(band.problem, summary, tables)
+    # Which of the feeder's causes costs most is an estimate, so any that is at work passes.
+    at_work = feeder_causes(band.problem, band.setpoints)
+    if figures["held_back_by"] in at_work and summary.get("held_back_by") in at_work:
+        figures["held_back_by"] = summary["held_back_by"]
+    for key, figure in figures.items():
+        yield from _mismatch(summary, key, figure, ROUNDING_KW)
 
 
 def _true_flow_mismatches(
@@ -178,12 +192,12 @@ def _meter_mismatches(summary: Mapping[str, Any], band: Band, rounding_kw: float
 
 
 def _mean_widths(problem: Problem, width_kw: Array, rounding_kw: float) -> list[float]:
-    """The least that it could have been before rounding, as it is, and the most."""
+    """Return the least that the mean could have been before rounding, the mean, and the most."""
     return [limits.mean_width_kw(problem, width_kw + n * rounding_kw) for n in (-1, 0, 1)]
 
 
 def agent_mismatches(result: Result, band: Band) -> Iterator[str]:
-    """The records of traffic and progress, as far as anything else in the folder repeats them."""
+    """Check the records of traffic and progress, as far as anything else repeats them."""
     summary, links, problem = result.summary, result.links, band.problem
     if missing := [n for n in ("links", "agents", "convergence") if not getattr(result, n)]:
         yield from (f"{name}.csv is missing" for name in missing)
@@ -194,14 +208,15 @@ def agent_mismatches(result: Result, band: Band) -> Iterator[str]:
         yield from _mismatch(summary, total, int(links[total].sum()), 0, "links.csv adds up to")
     lines = problem.buses[1:]
     yield from _plan_mismatches(result, band)
-    if result.deliverable:
-        yield from _progress_mismatches(result)
+    if has_band(result):
+        yield from _progress_mismatches(result, problem)
     # Undisturbed, each exchange is one message each way on each line.
-    disturbed = result.events or summary.get("counts_note") or "central_width_kw" in summary
-    disturbed = disturbed or summary.get("replan_every")
-    if result.status == "converged" and lines and not (disturbed or summary.get("asynchronous")):
+    is_disturbed = result.events or summary.get("counts_note") or "central_width_kw" in summary
+    is_one_solve = summary["runtime"] != "central" and not summary["replan_every"]
+    is_regular = is_one_solve and not is_disturbed and not summary["asynchronous"]
+    if result.status == "converged" and lines and is_regular:
         sent = links["messages"][links["kind"] == "iteration"].sum()
-        exchanges = summary.get("exchanges", 1)
+        exchanges = summary["exchanges"]
         if sent != (due := 2 * len(lines) * exchanges * result.iterations):
             yield (
                 f"{SUMMARY}: iterations is {result.iterations} and exchanges is {exchanges}, "
@@ -210,7 +225,7 @@ def agent_mismatches(result: Result, band: Band) -> Iterator[str]:
 
 
 def _plan_mismatches(result: Result, band: Band) -> Iterator[str]:
-    """Whoever repeats the run takes its faults from this plan."""
+    """Check the stored fault plan, since whoever repeats the run takes its faults from it."""
     if missing := [name for name in (FAULTS, EVENTS) if not (result.folder / name).is_file()]:
         yield from (f"{name} is missing" for name in missing)
         return
@@ -237,7 +252,7 @@ def _plan_mismatches(result: Result, band: Band) -> Iterator[str]:
         yield f"buses were left out, but on_lost in {FAULTS} is {plan.on_lost}"
 
 
-def _progress_mismatches(result: Result) -> Iterator[str]:
+def _progress_mismatches(result: Result, problem: Problem) -> Iterator[str]:
     summary, table = result.summary, result.convergence
     reported = summary.get("reported_iteration")
     if reported is None or reported > result.iterations:
@@ -247,13 +262,12 @@ def _progress_mismatches(result: Result) -> Iterator[str]:
     elif reported not in table["iteration"][-1:]:
         yield f"convergence.csv does not end at the reported iteration, {reported}"
     elif "central_width_kw" not in summary:  # after such faults, the agents' own figures differ
-        width = "device_width_kw" if "device_width_kw" in summary else "geomean_width_kw"
-        # Under AC flow, the agents' breach allows for requests between the edges.
-        is_ac = result.scenario.feeder.power_flow == "ac"
+        # With losses, the agents' breach allows for requests between the edges.
+        within_pu = VOLTAGE_ACCURACY_PU if problem.network_model.has_losses else 1e-5
         for key, column, within in (
-            (width, "geomean_width_kw", 1e-3),
+            ("device_width_kw", "geomean_width_kw", 1e-3),
             ("bound_kw", "bound_kw", 1e-3),
-            ("voltage_breach_pu", "voltage_breach_pu", VOLTAGE_ACCURACY_PU if is_ac else 1e-5),
+            ("voltage_breach_pu", "voltage_breach_pu", within_pu),
         ):
             last = float(table[column][-1])
             # Closing a slot takes away the breach that its last width made.
@@ -266,7 +280,7 @@ def _progress_mismatches(result: Result) -> Iterator[str]:
 
 
 def _safe_width_mismatches(result: Result, reported: int) -> Iterator[str]:
-    """Without a proved gap, the agents may have been misled about the width."""
+    """Find the safe band in convergence.csv. With no proved gap, its width there may be false."""
     table, summary = result.convergence, result.summary
     widths = table.get("safe_width_kw", np.empty(0))
     widths = widths[table["iteration"][: len(widths)] >= reported]
@@ -285,6 +299,7 @@ def _mismatch(
     within: float = 0.0,
     source: str = "the other files give",
 ) -> Iterator[str]:
+    """Yield a fault if the summary's entry is not this value."""
     found = summary.get(key)
     if isinstance(value, float):
         if found is None or not abs(found - value) <= within:

@@ -10,7 +10,7 @@ import numpy as np
 
 from feederflex.coordinator.analysis import activations
 from feederflex.coordinator.analysis.activations import ACTIVATION, PRODUCT, is_activation
-from feederflex.coordinator.optimum.limits import slots_in_words
+from feederflex.coordinator.optimum.wording import slots_in_words
 from feederflex.coordinator.results.offers import activated_kw
 from feederflex.coordinator.results.tables import Table
 from feederflex.coordinator.settings.warnings import show

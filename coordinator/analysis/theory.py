@@ -15,7 +15,6 @@ from feederflex.scenarios.format.overrides import Overrides
 from feederflex.scenarios.format.reader import load
 from feederflex.scenarios.model import Scenario
 from feederflex.scenarios.problem import Problem, build_problem
-from feederflex.scenarios.utilities.log import LogUtility
 
 Subject = str | os.PathLike[str] | Scenario | Result
 
@@ -67,13 +66,13 @@ def device_extremes(scenario: Subject = "ieee37", *, set: Overrides | None = Non
 
 
 def width_bound(scenario: Subject = "ieee37", *, set: Overrides | None = None) -> float:
-    """Proposition 1, in kW: no band has a greater `device_width_kw`, under either utility.
+    """Proposition 1, in kW: no band has a greater `device_width_kw`, under any utility.
 
     It is all of the flexibility, shared among the slots that count in proportion to their weights.
     """
     problem = _problem(scenario, set)[1]
-    basin = Basin.of(problem, LogUtility(problem.power_scale, problem.largest_width))
-    return KW_PER_MW * basin.steady_width(basin.levelled())
+    basin = Basin.for_geomean(problem)
+    return KW_PER_MW * basin.even_width(basin.levelled())
 
 
 def _problem(subject: Subject, overrides: Overrides | None) -> tuple[Scenario, Problem]:

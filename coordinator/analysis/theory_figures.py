@@ -10,12 +10,12 @@ from feederflex.coordinator.analysis.one_limit import Limit, width_within
 from feederflex.coordinator.analysis.unhindered import unhindered_width
 from feederflex.coordinator.analysis.water_filling import Basin
 from feederflex.coordinator.optimum import limits
-from feederflex.coordinator.results.summary import TheoryFigures, device_width_of
+from feederflex.coordinator.results.offers import has_schedule
+from feederflex.coordinator.results.summary import TheoryFigures
 from feederflex.coordinator.results.tables import Table, setpoints_kw
-from feederflex.scenarios.arrays import KW_PER_MW, Array
+from feederflex.scenarios.arrays import KW_PER_MW, Array, P
 from feederflex.scenarios.devices.limits import Device
 from feederflex.scenarios.problem import Problem
-from feederflex.scenarios.utilities.log import LogUtility
 
 KEYS = tuple(TheoryFigures.__annotations__)
 # An iterative method stops a little short of a limit that binds.
@@ -34,35 +34,31 @@ _CAUSES = {
 def theory_figures(
     problem: Problem, summary: Mapping[str, Any], tables: Mapping[str, Table]
 ) -> TheoryFigures:
-    """The summary's `KEYS`, from its status, `lost`, `tolerance` and bound, and the tables.
+    """Return the summary's `KEYS`, from its status, `lost`, `tolerance` and bound, and the tables.
 
-    Both bounds hold for the devices' width under either utility. All is None without a band.
+    Both bounds hold for the devices' width under any utility. All is None without a band, and
+    for one that is offered around a schedule, of which the theory does not speak.
     """
     if summary["lost"]:
         problem = problem.with_fallback(summary["lost"])
-    is_of_width = not problem.goal.market and problem.goal.baseline == "chosen"
-    if (
-        summary["status"] not in ("converged", "degraded")
-        or not is_of_width
-        or not problem.weights.any()
-    ):
+    is_optimal = summary["status"] in ("converged", "degraded")
+    if not is_optimal or has_schedule(problem) or not problem.weights.any():
         return cast(TheoryFigures, dict.fromkeys(KEYS))
-    log = Basin.of(problem, LogUtility(problem.power_scale, problem.largest_width))
-    own = log if problem.utility.maximises_geomean else Basin.of(problem)
+    geometric, own = Basin.for_geomean(problem), Basin.of(problem)
     setpoints = setpoints_kw(tables["devices"], problem) / KW_PER_MW
     return {
-        "theory_bound_kw": _kw(log.steady_width(log.levelled())),
-        "water_filling_kw": _kw(log.steady_width(log.filled()[1])),
+        "theory_bound_kw": _kw(geometric.even_width(geometric.levelled())),
+        "water_filling_kw": _kw(geometric.even_width(geometric.filled()[1])),
         "water_level_kw": _kw(own.filled()[0]) if own.room.any() else None,
         "held_back_by": _cause(problem, own, setpoints, summary),
     }
 
 
 def theory_lines(summary: Mapping[str, Any]) -> list[str]:
-    """The same in words, in the columns of the printed summary. Empty if there are no figures."""
+    """Put those figures in words, in the columns of the printed summary, if there are any."""
     if not summary.get("theory_bound_kw"):
         return []
-    width_kw = device_width_of(summary) or 0.0
+    width_kw = summary["device_width_kw"] or 0.0
     bound, filling = (
         f"{width_kw / summary[key]:.1%} of the {name}, {summary[key]:,.2f} kW"
         for key, name in zip(KEYS, ("fundamental bound", "water-filling bound"), strict=False)
@@ -77,14 +73,14 @@ def theory_lines(summary: Mapping[str, Any]) -> list[str]:
 
 
 def feeder_causes(problem: Problem, setpoints: Array) -> list[str]:
-    """The values of `held_back_by` that blame the feeder, and are at work in this band."""
+    """Return the values of `held_back_by` that blame the feeder, and are at work in this band."""
     reached: list[str] = [*_limits_reached(problem, setpoints)]
     return [*reached, "losses"] if problem.network_model.has_losses else reached
 
 
 def _ceiling(basin: Basin, width: Array, summary: Mapping[str, Any]) -> float:
-    """A steady width that no band passes. A loose tolerance alone would prove too little."""
-    reached, tolerance = basin.steady_width(width), summary.get("tolerance", TOLERANCE)
+    """Return an even width that no band passes. A loose tolerance alone would prove too little."""
+    reached, tolerance = basin.even_width(width), summary.get("tolerance", TOLERANCE)
     ceiling: float = reached / max(1 - tolerance, TOLERANCE)
     if basin.utility.maximises_geomean and summary.get("bound_kw") is not None:
         ceiling = min(ceiling, summary["bound_kw"] / KW_PER_MW / (1 - TOLERANCE))
@@ -94,14 +90,14 @@ def _ceiling(basin: Basin, width: Array, summary: Mapping[str, Any]) -> float:
 def _cause(
     problem: Problem, basin: Basin, setpoints: Array, summary: Mapping[str, Any]
 ) -> str | None:
-    """The feeder or the devices, whichever costs more. If neither costs anything, storage."""
+    """Blame the feeder or the devices, whichever costs more. If neither does, blame storage."""
     if closed := summary.get("closed_slots"):
         return _closing_limit(problem, setpoints[..., closed])
     width = limits.widths(setpoints)[basin.slots]
-    filled, ceiling = basin.steady_width(basin.filled()[1]), _ceiling(basin, width, summary)
-    is_level = filled >= (1 - TOLERANCE) * basin.steady_width(basin.levelled())
+    filled, ceiling = basin.even_width(basin.filled()[1]), _ceiling(basin, width, summary)
+    is_level = filled >= (1 - TOLERANCE) * basin.even_width(basin.levelled())
     otherwise = None if is_level else "storage"
-    if basin.steady_width(width) >= (1 - TOLERANCE) * filled:
+    if basin.even_width(width) >= (1 - TOLERANCE) * filled:
         return otherwise
     are_ideal = all(map(_is_ideal, problem.devices))
     if are_ideal and not problem.network_model.has_losses:
@@ -126,22 +122,24 @@ def _cause(
 
 
 def _is_ideal(device: Device) -> bool:
-    """Whether its store, if it has one, is the battery of (6)."""
+    """Return whether its store, if it has one, is the battery of (6)."""
     store = device.store
     if store is None or not device.size:
         return True
-    return bool(device.rating and store.keep == store.loss == 1 and not store.supply[:, 1:].any())
+    is_lossless = store.keep == store.loss == 1 and not store.supply[:, 1:].any()
+    is_symmetric = np.array_equal(device.upper[P], -device.lower[P])
+    return bool(device.rating and is_lossless and is_symmetric)
 
 
 def _within_ratings(basin: Basin, width: Array) -> float:
-    """If voltage costs nothing, the run's own prices give the order that makes this bound exact."""
+    """Bound the even width by the ratings. If voltage costs nothing, the bound is exact."""
     prices = basin.marginal_utility(width), basin.marginal_utility(basin.floor)
     orders = [np.argsort(-price, kind="stable") for price in prices] + [np.arange(len(width))]
-    return min(basin.steady_width(basin.filled_within_ratings(order)) for order in orders)
+    return min(basin.even_width(basin.filled_within_ratings(order)) for order in orders)
 
 
 def _costliest_limit(problem: Problem, basin: Basin, setpoints: Array) -> Limit | None:
-    """Of the kinds of limit that the band reaches, the one that alone allows the least width."""
+    """Of the kinds of limit that the band reaches, return the one that allows the least width."""
     reached = _limits_reached(problem, setpoints)
     if len(reached) < 2:
         return reached[0] if reached else None
@@ -153,16 +151,17 @@ def _limits_reached(problem: Problem, setpoints: Array) -> list[Limit]:
 
 
 def _closing_limit(problem: Problem, closed_setpoints: Array) -> Limit:
-    """The kind of limit that is reached in more of the slots that have no width."""
+    """Return the kind of limit that is reached in more of the slots that have no width."""
     slots = _slots_at_limits(problem, closed_setpoints)
     return "lines" if slots["lines"] > slots["voltage"] else "voltage"
 
 
 def _slots_at_limits(problem: Problem, setpoints: Array) -> dict[Limit, int]:
-    above, below, spare = limits.margins(problem, setpoints)
+    margins = limits.margins(problem, setpoints)
+    to_voltage_pu = np.minimum(margins.upper_pu, margins.lower_pu)
     return {
-        "voltage": int((np.minimum(above, below) < _NEAR_LIMIT_PU).any(axis=0).sum()),
-        "lines": int((spare < _NEAR_RATING).any(axis=0).sum()),
+        "voltage": int((to_voltage_pu < _NEAR_LIMIT_PU).any(axis=0).sum()),
+        "lines": int((margins.rating < _NEAR_RATING).any(axis=0).sum()),
     }
 
 

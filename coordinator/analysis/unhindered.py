@@ -17,7 +17,7 @@ _SIDES = np.array([[1.0], [-1.0]])
 
 
 def unhindered_width(problem: Problem, basin: Basin, setpoints: Array) -> float:
-    """The steady width of a band that the devices allow, so never more than their best."""
+    """Return the even width of a band that the devices allow, which is at most their best."""
     rows = [row for row, d in enumerate(problem.devices) if d.store and d.power_range.any()]
     projectors = [Projector(problem.devices[row], False) for row in rows]
     warm_starts = [projector.new_warm_start() for projector in projectors]
@@ -28,7 +28,7 @@ def unhindered_width(problem: Problem, basin: Basin, setpoints: Array) -> float:
     def width(stores: Array) -> Array:
         return basin.floor + widths(stores)[basin.slots]
 
-    best, damping = basin.steady_width(width(now)), 1.0
+    best, damping = basin.even_width(width(now)), 1.0
     for step in range(_STEPS if rows else 0):
         at = np.maximum(width(ahead), width(now) / 2)
         slope = np.zeros(setpoints.shape[-1])
@@ -36,7 +36,7 @@ def unhindered_width(problem: Problem, basin: Basin, setpoints: Array) -> float:
         target = ahead.copy()
         target[:, P] += np.multiply.outer(sizes / sizes.sum(), _SIDES * slope)
         moved = np.array(list(map(Projector.project, projectors, target, warm_starts)))
-        if (reached := basin.steady_width(width(moved))) >= best:
+        if (reached := basin.even_width(width(moved))) >= best:
             ahead, now, best = moved + step / (step + 3) * (moved - now), moved, reached
         else:  # overshot: by its momentum, or else by the step's length
             ahead, damping = now, damping * (2 if ahead is now else 1)

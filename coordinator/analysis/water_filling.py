@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from feederflex.scenarios.arrays import Array, P
 from feederflex.scenarios.problem import Problem
+from feederflex.scenarios.utilities.log import LogUtility
 from feederflex.scenarios.utilities.utility import Utility
 
 _ROUNDING = 1e-9
@@ -31,7 +32,7 @@ class Basin:
 
     @classmethod
     def of(cls, problem: Problem, utility: Utility | None = None) -> Self:
-        """By default, under the problem's own utility."""
+        """Return a problem's basin, by default under its own utility."""
         slots = np.flatnonzero(problem.weights)
         weights = problem.weights[slots]
         stores = [(d, d.store) for d in problem.devices if d.store and d.power_range.any()]
@@ -48,21 +49,26 @@ class Basin:
             np.array([room.min() for room in rooms]),
         )
 
-    def steady_width(self, width: Array) -> float:
-        """The constant width of the same utility (9a): for the logarithm, the geometric mean."""
+    @classmethod
+    def for_geomean(cls, problem: Problem) -> Self:
+        """Return the basin whose even width is the geometric mean, whatever the run maximises."""
+        return cls.of(problem, LogUtility(problem.power_scale, problem.largest_width))
+
+    def even_width(self, width: Array) -> float:
+        """Return the constant width of the same utility (9a)."""
         return self.utility.even_width(width, self.weights)
 
     def levelled(self) -> Array:
-        """Proposition 1: the best widths if all flexibility could move freely between slots."""
+        """Return the best widths if all flexibility could move between slots (Proposition 1)."""
         total = self.floor.sum() + self.room.sum()
         return self._pour(np.zeros_like(self.floor), self.weights, total)[1]
 
     def filled(self) -> tuple[float, Array]:
-        """Theorem 2: the level and the best widths, when only the batteries' share can move."""
+        """Return the level and the best widths if only the stores' share can move (Theorem 2)."""
         return self._pour(self.floor, self.weights, self.room.sum())
 
     def filled_within_ratings(self, order: NDArray[np.intp]) -> Array:
-        """The best widths if no first k slots of `order` get more than the ratings allow them.
+        """Return the best widths if no first k slots of `order` get more than the ratings allow.
 
         Their utility bounds the optimum of (13) for any order, and is that optimum if the order
         is by its marginal utility, highest first.
@@ -85,11 +91,11 @@ class Basin:
         return self.weights * self.utility.marginal(np.maximum(width, _ROUNDING))
 
     def curvature(self, width: Array) -> float:
-        """The fastest that any slot's marginal utility falls with its width."""
+        """Return the fastest that any slot's marginal utility falls with its width."""
         return float((self.weights * self.utility.curvature(width)).max())
 
     def _most_for_first(self, order: NDArray[np.intp]) -> Array:
-        """The most width that all batteries can give the first 0, 1, 2... slots of `order`.
+        """Return the most width that all batteries can give the first 0, 1, 2... slots of `order`.
 
         By (6), one gives its whole span in a slot, and its room in all. Over the day's first t
         slots, one trajectory has only the nearer room, and the other moves at most t ratings.
@@ -109,6 +115,6 @@ class Basin:
 
 
 def instant_width(problem: Problem) -> Array:
-    """R_t of (14), in MW: what PV and flexible loads offer in each slot."""
+    """Return R_t of (14), in MW: what PV and flexible loads offer in each slot."""
     ranges = (d.power_range for d in problem.devices if not d.store)
     return sum(ranges, np.zeros(problem.substation.slots))

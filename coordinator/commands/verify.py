@@ -47,7 +47,7 @@ def _described(found: Verification) -> Iterator[str]:
     if (ac := found.ac_figures).get("geomean_width_kw") is not None:
         yield "\nBy the exact AC power flow, on both trajectories"
         yield f"Width      {ac['geomean_width_kw']:,.2f} kW at the substation's meter"
-        yield f"Losses     up to {ac['peak_loss_kw']:,.1f} kW, which a linear band leaves out"
+        yield f"Losses     up to {ac['peak_loss_kw']:,.1f} kW{found.losses_remark}"
         yield (
             f"Voltages   {ac['v_min_pu']:.4f} to {ac['v_max_pu']:.4f} pu, "
             f"up to {ac['voltage_error_pu']:.4f} pu from the linear model's"

@@ -60,6 +60,16 @@ class Lines:
         """The lower edge, where it must reach the uncontrolled power."""
         return self.meter(LOW)
 
+    def with_charges(
+        self, objective: cp.Expression, loss_price: float, damping: float, slots: int
+    ) -> cp.Expression:
+        """Return an objective less each slot's charges for losses and for moving the flows."""
+        return objective
+
+    def with_damping(self, cost: cp.Expression, damping: float) -> cp.Expression:
+        """Return a cost with a charge for moving the flows from where the model was made."""
+        return cost
+
     def _injected(self, power: int, side: int) -> cp.Expression:
         injected, nudges = self._devices @ self._fleet.offset(power, side), self._fleet.nudges
         return injected + nudges.injected[power, side][1:] if nudges else injected
@@ -133,13 +143,21 @@ class AcLines(Lines):
             edge, most = edge + nudges.lowest, most + nudges.usual_losses
         return edge - cp.minimum(cp.sum(self._lost(P, LOW), axis=0), most)
 
-    def mean_losses(self) -> cp.Expression:
+    def with_charges(
+        self, objective: cp.Expression, loss_price: float, damping: float, slots: int
+    ) -> cp.Expression:
+        return objective - slots * (loss_price * self._mean_losses() + damping * self._movement())
+
+    def with_damping(self, cost: cp.Expression, damping: float) -> cp.Expression:
+        return cost + damping * self._movement()
+
+    def _mean_losses(self) -> cp.Expression:
         roots = np.sqrt(self._impedance[P, :, None] / self._squared / self._squared[0].size)
         return sum(
             cp.sum_squares(cp.multiply(roots[:, s], self._export(n, s))) for n, s in self._flow
         )
 
-    def movement(self) -> cp.Expression:
+    def _movement(self) -> cp.Expression:
         """The mean square of the flows' distances from those that the model was made around."""
         moves = (self._export(n, side) - self._leaving[:, n, side] for n, side in self._flow)
         return sum(cp.sum_squares(move / self._power_unit) for move in moves) / self._squared.size
@@ -176,6 +194,16 @@ class AcLines(Lines):
         return super()._drop(side) + cp.multiply(
             per_current / self._voltage_unit, self._current[side]
         )
+
+
+def needs_rounds(problem: Problem) -> bool:
+    """Return whether the lines' model holds only near the set-points that it was made around."""
+    return not problem.network_model.is_convex and len(problem.buses) > 1
+
+
+def model_lines(problem: Problem, fleet: Fleet, around: Array | None) -> Lines:
+    """Return the convex model of the problem's lines, made around some set-points if need be."""
+    return AcLines(problem, fleet, around) if needs_rounds(problem) else Lines(problem, fleet)
 
 
 def _within(powers: list[cp.Expression], most: cp.Expression) -> cp.Constraint:

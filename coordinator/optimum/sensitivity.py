@@ -1,26 +1,25 @@
 """How the optimum's merit, its width or revenue, moves with the problem's data.
 
 Prices give the slope of the objective F that is maximised. The merit M is another function under
-the quadratic utility, and under AC flow, where F charges for losses. But mixed derivatives are
-symmetric, so M's slope in any datum is the rate at which F's slope in it changes as F is tilted
-to F + εM. One more solve thus serves every datum.
+a utility that does not maximise the geometric mean, and wherever F charges for losses. But mixed
+derivatives are symmetric, so M's slope in any datum is the rate at which F's slope in it changes
+as F is tilted to F + εM. One more solve thus serves every datum.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from feederflex.coordinator.optimum import limits
-from feederflex.coordinator.optimum.objective import gain
+from feederflex.coordinator.optimum.objective import objective_of
 from feederflex.coordinator.optimum.prices import Nudges
-from feederflex.coordinator.optimum.solver import even_width, widest_around
-from feederflex.scenarios.arrays import KW_PER_MW, LOW, SIDES, Array, P, Q
-from feederflex.scenarios.networks.network import Flow
+from feederflex.coordinator.optimum.solver import even_width, solve_around
+from feederflex.scenarios.arrays import LOW, SIDES, Array, P
 from feederflex.scenarios.problem import Problem
 
 TILT = 0.01
 _LOOSER, _TIGHTER = 3e-4, 2e-3  # of the even width, a rating, or the voltages' spread
-_ADJOINT_SWEEPS = 8
+_SCALE_STEP = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,12 +35,12 @@ class Slopes:
 
 
 def is_merit_maximised(problem: Problem) -> bool:
-    """Whether the objective rises and falls with the merit alone."""
-    return not problem.network_model.has_losses and problem.goal.utility != "quadratic"
+    """Return whether the objective rises and falls with the merit alone."""
+    return objective_of(problem).maximises_merit and not problem.network_model.has_losses
 
 
 def loosenings(problem: Problem, optimum: Array) -> list[tuple[Array, Array]]:
-    """Two opposite ways to loosen every limit a little, as `Nudges` takes them.
+    """Return two opposite ways to loosen every limit a little, as `Nudges` takes them.
 
     Where several limits bind at once, the prices are not unique, and these bring out the extremes.
     """
@@ -62,7 +61,7 @@ def loosenings(problem: Problem, optimum: Array) -> list[tuple[Array, Array]]:
 
 
 def tightening(problem: Problem, optimum: Array) -> tuple[Array, Array]:
-    """The other way, and further, to find a kink that even a small step of a key would pass."""
+    """Return a way to tighten every limit, far enough to pass any kink that a key's step would."""
     wider, limits = loosenings(problem, optimum)[0]
     return -_TIGHTER / _LOOSER * wider, -_TIGHTER / _LOOSER * limits
 
@@ -73,14 +72,15 @@ def slopes_at(
     loosening: tuple[Array, Array] | None = None,
     tilt: Array | None = None,
 ) -> Slopes | None:
-    """By one solve around the optimum. `tilt` rewards injections, on top of the objective."""
+    """Find the prices by one solve around the optimum. `tilt` adds a reward for injections."""
     nudges = Nudges(problem, *loosening) if loosening else Nudges(problem)
-    even = even_width(problem, optimum)
-    if not (unit := gain(problem, even)):
+    objective, even = objective_of(problem), even_width(problem, optimum)
+    unit = objective.gain(even)
+    if not unit:
         return None
     if tilt is None:
         tilt = np.zeros((len(problem.buses), 2, 2, problem.substation.slots))
-    found = widest_around(problem, optimum, 0.0, nudges, tilt / unit).setpoints
+    found = solve_around(problem, optimum, nudges=nudges, tilt=tilt / unit).setpoints
     if found is None:
         return None
     injected = unit * nudges.injection_prices() + tilt
@@ -88,65 +88,32 @@ def slopes_at(
     edges[LOW] -= unit * nudges.lowest_prices()
 
     fallback = np.zeros_like(injected[:, :, LOW])
-    if problem.goal.baseline == "uncontrolled":
-        metered = meter_slopes(problem, problem.uncontrolled_flow)
+    if limits.required_power(problem) is not None:
+        metered = problem.network_model.meter_slopes(problem.uncontrolled_flow)
         lost = -metered
         lost[:, P] += 1
         fallback = unit * nudges.usual_loss_prices() * lost - injected[0, P].sum(axis=0) * metered
-    slots = max(int(np.count_nonzero(problem.weights)), 1)
-    charge = slots * problem.loss_price * limits.mean_losses(problem, found)
+    # The objective has two scales, which grow with the devices. Losses are charged by the first.
+    charge = objective.counted_slots * problem.loss_price * limits.mean_losses(problem, found)
+    by_losses = unit * charge / problem.power_scale
     return Slopes(
-        injected,
-        unit * nudges.limit_prices(),
-        fallback,
-        unit * charge / problem.power_scale,
-        _slope_in_largest_width(problem, found, even),
-        edges,
+        injected=injected,
+        limits=unit * nudges.limit_prices(),
+        fallback=fallback,
+        power_scale=by_losses + even * _utility_slope(problem, found, "scale"),
+        largest_width=even * _utility_slope(problem, found, "largest_width"),
+        edges=edges,
     )
 
 
-def merit_slopes(problem: Problem, optimum: Array, slopes: Slopes) -> Array:
-    """[bus, P or Q, UP or LOW, slot]: how the merit moves with each injection, all else fixed."""
-    if problem.goal.market:
-        return np.asarray(slopes.edges * meter_slopes(problem, problem.flow(optimum)))
-    width, shares = limits.widths(optimum), problem.weights / problem.weights.sum()
-    mean = limits.width_kw(problem, optimum) / KW_PER_MW
-    found = np.zeros_like(slopes.injected)
-    found[:, P] = SIDES * np.divide(mean * shares, width, out=0 * width, where=width > 0)
-    return found
+def _utility_slope(problem: Problem, setpoints: Array, scale: str) -> float:
+    """Return the slope of log(even width) in one of the utility's scales, at fixed set-points.
 
-
-def meter_slopes(problem: Problem, flow: Flow) -> Array:
-    """[bus, P or Q, ...]: the meter's gain from an injection, by the adjoint of the branch flow."""
-    by_power = np.zeros_like(flow.leaving)
-    by_power[:, P] = 1
-    if not problem.network_model.has_losses:
-        return by_power
-    lines = problem.network().lines
-    by_voltage, by_current = np.zeros_like(flow.voltage), np.zeros_like(flow.voltage)
-    current = np.square(flow.leaving).sum(axis=1) / flow.voltage
-    for _ in range(_ADJOINT_SWEEPS):
-        for row, parent, line in lines:
-            of_losses = line.r * by_power[parent, P] + line.x * by_power[parent, Q]
-            by_current[row] = -of_losses - (line.r**2 + line.x**2) * by_voltage[row]
-            by_power[row] = (
-                by_power[parent]
-                + np.multiply.outer(line.slopes, by_voltage[row])
-                + by_current[row] * 2 * flow.leaving[row] / flow.voltage[row]
-            )
-        by_voltage = -by_current * current / flow.voltage
-        for row, parent, line in reversed(lines):
-            by_voltage[parent] += line.gain * by_voltage[row]
-    return by_power
-
-
-def _slope_in_largest_width(problem: Problem, setpoints: Array, even: float) -> float:
-    """The quadratic utility measures each width from w_max, which grows with the devices."""
-    if problem.goal.utility != "quadratic":
-        return 0.0
-    most, width, weights = problem.largest_width, limits.widths(setpoints), problem.weights
-    if not problem.network_model.has_losses:
-        return float(np.average(width, weights=weights)) / (most - even or np.inf)
-    shortfall = float(np.sqrt(np.average((most - width) ** 2, weights=weights)))
-    mean_shortfall = float(np.average(most - width, weights=weights))
-    return even * (1 - mean_shortfall / (shortfall or np.inf)) / (most - shortfall)
+    It is zero for the geometric mean, and so for a band that sells products.
+    """
+    utility, width = problem.utility, limits.widths(setpoints)
+    size = getattr(utility, scale)
+    step = _SCALE_STEP * size
+    above = replace(utility, **{scale: size + step}).even_width(width, problem.weights)
+    below = replace(utility, **{scale: size - step}).even_width(width, problem.weights)
+    return float(np.log(above / below) / (2 * step)) if min(above, below, step) > 0 else 0.0

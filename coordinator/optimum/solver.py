@@ -1,25 +1,38 @@
-"""Problem (9), solved centrally with CVXPY and Clarabel: the baseline, and the tests' oracle."""
+"""Problem (9), solved centrally with CVXPY and Clarabel: the reference, and the tests' oracle.
+
+One convex program joins three parts: the devices of `fleet`, the network of `lines`, and the
+`objective`. Under the linear flow, one such solve gives the optimum. Three things add more.
+
+Rounds. Under AC flow the lines' model holds only near the set-points that it was made around. So
+each round makes it anew around the last answer, until the score stops moving and the exact flow
+keeps the limits. The result is a local optimum.
+
+Least breach. A model made far from the limits can be wrong about them. So before a problem is
+called infeasible, the set-points that breach the feeder's limits least are found. If they keep the
+limits, the rounds start again from there. If not, they show which limits are to blame.
+
+Closed slots. If the limits leave some slot no width, every band's geometric mean is zero. Such
+slots are found, and the problem is solved again with no weight on them.
+"""
 
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
-from feederflex.coordinator.optimum import limits
-from feederflex.coordinator.optimum.closed import shut
+from feederflex.coordinator.optimum import limits, wording
 from feederflex.coordinator.optimum.fleet import Fleet, device_constraints
-from feederflex.coordinator.optimum.lines import AcLines, Lines
-from feederflex.coordinator.optimum.objective import containment, revenue, utility
+from feederflex.coordinator.optimum.lines import Lines, model_lines, needs_rounds
+from feederflex.coordinator.optimum.objective import objective_of
 from feederflex.coordinator.optimum.prices import Nudges
 from feederflex.scenarios.arrays import KW_PER_MW, Array
 from feederflex.scenarios.problem import Problem, negligible_width
 
-Status = Literal[
-    "optimal", "inaccurate", "infeasible", "doubtful", "failed"
-]  # doubtful: nearly infeasible
+# "doubtful" is infeasible, but proved so only to reduced accuracy.
+Status = Literal["optimal", "inaccurate", "infeasible", "doubtful", "failed"]
 
 # Clarabel's settings, tried in turn. The utility is flat at its optimum, so the width in each
 # slot needs a smaller gap than the default.
@@ -35,14 +48,17 @@ STATUSES: dict[str, Status] = {
 }
 # For so many free set-points, QDLDL can factorise several times faster than Clarabel's own choice.
 # Smaller problems gain nothing, and an empty one makes it panic.
-_MIDDLING = range(1_000, 20_000)
+_SIZES_FOR_QDLDL = range(1_000, 20_000)
 _SOME_WIDTH = 1e-3  # of a slot's reach
-# Under AC flow: rounds end once the score moves by so small a share, and the limits hold to this
-# share of their accuracy. Damping, from some round on, ends any swing between equal answers.
-_SETTLED, _WITHIN = 2e-5, 0.1
-_ROUNDS, _UNDAMPED_ROUNDS, _FIRST_DAMPING = 25, 8, 1e-4
-_MOST_SHORT_KW = limits.DEVICE_ACCURACY / 2
-_FREE_ROUNDS = 4  # after these, a round that turns back moves the model only half way
+
+# Rounds end once the score moves by so small a share, and the limits hold to this share of their
+# accuracy.
+_SETTLED_SCORE, _SETTLED_BREACH = 2e-5, 0.1
+_SETTLED_SHORTFALL_KW = limits.DEVICE_ACCURACY / 2
+_MOST_ROUNDS = 25
+_FULL_ROUNDS = 4  # after these, a round that turns back moves the model only half way
+# After these, a growing charge on moving the flows ends any swing between equal answers.
+_UNDAMPED_ROUNDS, _FIRST_DAMPING = 8, 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,27 +69,35 @@ class Reference:
     closed: tuple[int, ...] = ()  # the slots in which the limits leave no width
 
 
+class _RoundFigures(NamedTuple):
+    """What the exact flow makes of one round's answer."""
+
+    score: float
+    breach: float  # as a multiple of the accuracy
+
+
 def solve_centrally(problem: Problem) -> Reference:
-    """The widest band. It has set-points if its status is optimal or inaccurate."""
-    if problem.goal.baseline == "uncontrolled" and np.isnan(problem.uncontrolled).any():
+    """Find the best band. It has set-points if its status is optimal or inaccurate."""
+    required = limits.required_power(problem)
+    if required is not None and np.isnan(required).any():  # uncontrolled, the voltage collapses
         return Reference("infeasible", None, 0)
-    found = _widest(problem)
-    if problem.goal.market:
+    found = _best_band(problem)
+    if found.status in ("infeasible", "doubtful") or not objective_of(problem).closes_slots:
         return found
-    if found.status in ("infeasible", "doubtful") or not (
-        closed := _closed_slots(problem, found.setpoints)
-    ):
+    closed = _closed_slots(problem, found.setpoints)
+    if not closed:
         return found
-    found = _widest(problem.without_slots(closed))
+    found = _best_band(problem.without_slots(closed))
     if found.setpoints is None:
         return found
-    return replace(found, setpoints=shut(found.setpoints, closed), closed=tuple(closed))
+    setpoints = limits.close_slots(found.setpoints, closed)
+    return replace(found, setpoints=setpoints, closed=tuple(closed))
 
 
 def refined(problem: Problem, band: Array, rounds: int) -> Array | None:
-    """The optimum, from a band near it. Under AC flow, after exactly so many rounds."""
-    for _ in range(rounds if _has_losses(problem) else 1):
-        found = widest_around(problem, band, 0.0).setpoints
+    """Find the optimum from a band near it. If it needs rounds, take exactly so many."""
+    for _ in range(rounds if needs_rounds(problem) else 1):
+        found = solve_around(problem, band).setpoints
         if found is None:
             return None
         band = found
@@ -81,160 +105,182 @@ def refined(problem: Problem, band: Array, rounds: int) -> Array | None:
 
 
 def why_infeasible(problem: Problem) -> str:
-    if problem.goal.baseline == "uncontrolled" and (short := _least_shortfall(problem)).any():
-        return limits.uncontained_in_words(problem, short)
+    """Say which demands cannot be met, and where."""
+    shortfall = _least_shortfall(problem)
+    if shortfall.any():
+        return wording.uncontained_in_words(problem, shortfall)
     nearest = least_breach(problem)
     if nearest is None:
         return "the feeder's limits cannot all be met"
-    return limits.unmet_in_words(problem, limits.voltage_excess_pu(problem, nearest), nearest)
+    excess_pu = limits.network_excess(problem, nearest).voltage_pu
+    return wording.unmet_in_words(problem, excess_pu, nearest)
 
 
 def least_breach(problem: Problem) -> Array | None:
-    """Set-points within the devices' limits that breach the feeder's least, if any are found."""
-    return _in_rounds(problem, _least_breach_around, lambda _: 1.0).setpoints
+    """Find set-points within the devices' limits that breach the feeder's least, if any."""
+
+    def solve(around: Array | None, damping: float) -> Reference:
+        fleet = Fleet(problem)
+        lines = model_lines(problem, fleet, around)
+        breach = cp.Variable(lines.shape, nonneg=True)
+        # Always with some damping, since most set-points are free, and must not wander.
+        cost = lines.with_damping(cp.sum(breach), breach.size * (damping + _FIRST_DAMPING))
+        return _solve(cp.Minimize(cost), fleet, lines, allowed_breach=breach)
+
+    def measure(setpoints: Array) -> _RoundFigures:
+        return _RoundFigures(score=1.0, breach=limits.network_breach(problem, setpoints))
+
+    return _in_rounds(problem, solve, measure, start=None, may_keep_breach=True).setpoints
 
 
-def _widest(problem: Problem) -> Reference:
-    def from_start(start: Array | None) -> Reference:
-        return _in_rounds(
-            problem, widest_around, lambda found: limits.score_kw(problem, found), start
-        )
+def solve_around(
+    problem: Problem,
+    around: Array | None,
+    damping: float = 0.0,
+    nudges: Nudges | None = None,
+    tilt: Array | None = None,
+) -> Reference:
+    """Make one convex solve. `tilt` is a reward for [bus, P or Q, UP or LOW, slot] injected."""
+    objective, fleet = objective_of(problem), Fleet(problem, nudges)
+    lines = model_lines(problem, fleet, around)
+    value, constraints = objective.expression(fleet, lines, even_width(problem, around))
+    if nudges:
+        constraints += nudges.constraints
+    value = lines.with_charges(value, problem.loss_price, damping, objective.counted_slots)
+    if tilt is not None:
+        rewards = tilt[[problem.bus_index[device.bus] for device in problem.devices]]
+        for power, side in fleet.position:
+            value += cp.sum(cp.multiply(rewards[:, power, side], fleet.offset(power, side)))
+    return _solve(cp.Maximize(value), fleet, lines, constraints)
 
-    is_fixed = problem.goal.baseline == "uncontrolled"
-    found = from_start(problem.setpoints_from({}) if is_fixed and _has_losses(problem) else None)
-    if found.status == "optimal" or not (_has_losses(problem) or found.status == "doubtful"):
+
+def even_width(problem: Problem, setpoints: Array | None) -> float:
+    """Return the score in MW, to scale the next solve by. It is zero if there is next to none."""
+    even_kw = 0.0 if setpoints is None else objective_of(problem).score_kw(setpoints)
+    return even_kw / KW_PER_MW if even_kw > limits.DEVICE_ACCURACY else 0.0
+
+
+def _best_band(problem: Problem) -> Reference:
+    """Solve in rounds, and doubt any answer but an optimum."""
+
+    def solve(around: Array | None, damping: float) -> Reference:
+        return solve_around(problem, around, damping)
+
+    def measure(setpoints: Array) -> _RoundFigures:
+        shortfall = limits.shortfall_kw(problem, setpoints).max() / _SETTLED_SHORTFALL_KW
+        breach = max(limits.network_breach(problem, setpoints), _SETTLED_BREACH * shortfall)
+        return _RoundFigures(objective_of(problem).score_kw(setpoints), breach)
+
+    start = None
+    if needs_rounds(problem) and limits.required_power(problem) is not None:
+        start = problem.setpoints_from({})  # the uncontrolled flow
+    found = _in_rounds(problem, solve, measure, start)
+    may_be_wrong = needs_rounds(problem) or found.status == "doubtful"
+    if found.status == "optimal" or not may_be_wrong:
         return found
-    # A model made far from the limits can be wrong about them, and so can a doubtful solver.
     nearest = least_breach(problem)
     if nearest is None:
         return found
     if limits.network_breach(problem, nearest) > 1:
         return Reference("infeasible", None, found.iterations)
-    return from_start(nearest) if _has_losses(problem) else found
+    return _in_rounds(problem, solve, measure, nearest) if needs_rounds(problem) else found
 
 
 def _in_rounds(
     problem: Problem,
-    solve: Callable[[Problem, Array | None, float], Reference],
-    score: Callable[[Array], float],
-    around: Array | None = None,
+    solve: Callable[[Array | None, float], Reference],
+    measure: Callable[[Array], _RoundFigures],
+    start: Array | None,
+    *,
+    may_keep_breach: bool = False,
 ) -> Reference:
-    """Convex solves, each around the last one's AC flow, until neither score nor breach moves."""
-    iterations, before, rise = 0, (np.inf, np.inf), 0.0
-    for count in range(-_UNDAMPED_ROUNDS, _ROUNDS - _UNDAMPED_ROUNDS):
-        found = solve(problem, around, _FIRST_DAMPING * 3**count if count >= 0 else 0.0)
-        iterations, new = iterations + found.iterations, found.setpoints
-        if new is None or not _has_losses(problem):
-            return replace(found, iterations=iterations)
-        short = limits.shortfall_kw(problem, new).max() * (solve is widest_around)
-        now = score(new), max(limits.network_breach(problem, new), _WITHIN * short / _MOST_SHORT_KW)
-        is_steady = solve is _least_breach_around and np.isclose(now[1], before[1], 1e-3, _WITHIN)
-        if np.isclose(now[0], before[0], _SETTLED, 0) and (now[1] <= _WITHIN or is_steady):
-            return replace(found, iterations=iterations)
-        swings = count >= _FREE_ROUNDS - _UNDAMPED_ROUNDS and (now[0] - before[0]) * rise < 0
-        around = (around + new) / 2 if swings and around is not None else new
-        before, rise = now, now[0] - before[0]
-    return Reference("inaccurate", new, iterations)
+    """Solve again and again, each time around the last answer, until that has settled.
 
+    With `may_keep_breach`, an answer that breaches a limit has settled once that breach is steady.
+    """
+    around, iterations = start, 0
+    before, last_rise = _RoundFigures(np.inf, np.inf), 0.0
+    for number in range(_MOST_ROUNDS):
+        damping = 0.0
+        if number >= _UNDAMPED_ROUNDS:
+            damping = _FIRST_DAMPING * 3 ** (number - _UNDAMPED_ROUNDS)
+        found = solve(around, damping)
+        iterations += found.iterations
+        if found.setpoints is None or not needs_rounds(problem):
+            return replace(found, iterations=iterations)
 
-def widest_around(
-    problem: Problem,
-    around: Array | None,
-    damping: float,
-    nudges: Nudges | None = None,
-    tilt: Array | None = None,
-) -> Reference:
-    """One convex solve. `tilt` is a reward for [bus, P or Q, UP or LOW, slot] injected."""
-    fleet, lines = _model(problem, around, nudges)
-    if problem.goal.market:
-        objective, held = revenue(problem, lines, even_width(problem, around))
-    else:
-        objective, held = (
-            utility(problem, fleet, even_width(problem, around)),
-            containment(problem, lines),
+        now = measure(found.setpoints)
+        is_breach_settled = now.breach <= _SETTLED_BREACH or (
+            may_keep_breach and np.isclose(now.breach, before.breach, 1e-3, _SETTLED_BREACH)
         )
-    held += nudges.constraints if nudges else []
-    if isinstance(lines, AcLines):
-        charge = problem.loss_price * lines.mean_losses() + damping * lines.movement()
-        objective -= max(np.count_nonzero(problem.weights), 1) * charge
-    if tilt is not None:
-        rewards = tilt[[problem.bus_index[device.bus] for device in problem.devices]]
-        for power, side in fleet.position:
-            objective += cp.sum(cp.multiply(rewards[:, power, side], fleet.offset(power, side)))
-    return _solve(cp.Maximize(objective), fleet, lines, held=held)
+        if is_breach_settled and np.isclose(now.score, before.score, _SETTLED_SCORE, 0):
+            return replace(found, iterations=iterations)
 
-
-def even_width(problem: Problem, setpoints: Array | None) -> float:
-    """In MW, and zero if there is next to none."""
-    even_kw = 0.0 if setpoints is None else limits.score_kw(problem, setpoints)
-    return even_kw / KW_PER_MW if even_kw > limits.DEVICE_ACCURACY else 0.0
+        rise = now.score - before.score
+        if around is not None and number >= _FULL_ROUNDS and rise * last_rise < 0:
+            around = (around + found.setpoints) / 2
+        else:
+            around = found.setpoints
+        before, last_rise = now, rise
+    return Reference("inaccurate", found.setpoints, iterations)
 
 
 def _least_shortfall(problem: Problem) -> Array:
-    """By slot, of the band within the limits that comes nearest. Zero if there is no band."""
-    if np.isnan(problem.uncontrolled).any():
-        return 1.0 * np.isnan(problem.uncontrolled)
-    fleet, lines = _model(problem, least_breach(problem) if _has_losses(problem) else None)
-    short = cp.Variable(len(problem.weights), nonneg=True)
-    found = _solve(
-        cp.Minimize(cp.sum(short)), fleet, lines, held=containment(problem, lines, short)
-    )
-    return np.zeros(short.size) if found.setpoints is None else short.value
+    """Return by slot how far the nearest band within the limits is from the power it must contain.
 
-
-def _least_breach_around(problem: Problem, around: Array | None, damping: float) -> Reference:
-    fleet, lines = _model(problem, around)
-    breach = cp.Variable(lines.shape, nonneg=True)
-    total = cp.sum(breach)
-    if isinstance(lines, AcLines):  # most set-points are free, and must not wander
-        total += breach.size * (damping + _FIRST_DAMPING) * lines.movement()
-    return _solve(cp.Minimize(total), fleet, lines, breach)
+    It is zero if there is no such power, or no band at all.
+    """
+    required, slots = limits.required_power(problem), problem.substation.slots
+    if required is None:
+        return np.zeros(slots)
+    if np.isnan(required).any():
+        return np.isnan(required).astype(float)
+    fleet = Fleet(problem)
+    lines = model_lines(problem, fleet, least_breach(problem) if needs_rounds(problem) else None)
+    shortfall = cp.Variable(slots, nonneg=True)
+    constraints = objective_of(problem).baseline_constraints(lines, shortfall)
+    found = _solve(cp.Minimize(cp.sum(shortfall)), fleet, lines, constraints)
+    return np.zeros(slots) if found.setpoints is None else shortfall.value
 
 
 def _closed_slots(problem: Problem, known: Array | None) -> list[int]:
-    """Widen all suspects a little at once, and drop those that open, until none does."""
-    least, slots = negligible_width(problem.reach), np.flatnonzero(problem.weights)
+    """Find the slots that can have no width, given the set-points of a first solve, if any.
+
+    It widens all suspects a little at once, and drops those that open, until none does.
+    """
+    negligible, suspects = negligible_width(problem.reach), np.flatnonzero(problem.weights)
     if known is not None:  # a struggling solver's breach may pass for some width
-        slots = slots[limits.widths(known)[slots] <= _SOME_WIDTH * problem.reach[slots]]
-    elif _has_losses(problem):
+        suspects = suspects[limits.widths(known)[suspects] <= _SOME_WIDTH * problem.reach[suspects]]
+    elif needs_rounds(problem):
         known = least_breach(problem)
-    while len(slots):
-        fleet, lines = _model(problem, known)
-        shares = fleet.width[slots] / problem.reach[slots]
+    while len(suspects):
+        fleet = Fleet(problem)
+        lines = model_lines(problem, fleet, known)
+        shares = fleet.width[suspects] / problem.reach[suspects]
         opening = cp.Maximize(cp.sum(cp.minimum(shares, _SOME_WIDTH)))
-        if (
-            setpoints := _solve(opening, fleet, lines, held=containment(problem, lines)).setpoints
-        ) is None:
+        found = _solve(opening, fleet, lines, objective_of(problem).baseline_constraints(lines))
+        if found.setpoints is None:
             return []
-        is_open = limits.widths(setpoints)[slots] > least[slots]
+        is_open = limits.widths(found.setpoints)[suspects] > negligible[suspects]
         if not is_open.any():
             break
-        slots = slots[~is_open]
-    return [int(slot) for slot in slots]
-
-
-def _has_losses(problem: Problem) -> bool:
-    return problem.network_model.has_losses and len(problem.buses) > 1
-
-
-def _model(
-    problem: Problem, around: Array | None, nudges: Nudges | None = None
-) -> tuple[Fleet, Lines]:
-    fleet = Fleet(problem, nudges)
-    return fleet, AcLines(problem, fleet, around) if _has_losses(problem) else Lines(problem, fleet)
+        suspects = suspects[~is_open]
+    return [int(slot) for slot in suspects]
 
 
 def _solve(
     objective: cp.Objective,
     fleet: Fleet,
     lines: Lines,
-    breach: cp.Expression | float = 0.0,
-    held: Sequence[cp.Constraint] = (),
+    constraints: Sequence[cp.Constraint] = (),
+    allowed_breach: cp.Expression | float = 0.0,
 ) -> Reference:
-    program = cp.Problem(objective, [*lines.constraints(breach), *device_constraints(fleet), *held])
+    """Solve one program, within the devices' and the lines' limits and any other constraints."""
+    every = [*lines.constraints(allowed_breach), *device_constraints(fleet), *constraints]
+    program = cp.Problem(objective, every)
     status: Status = "failed"
     setpoints, iterations = None, 0
-    method = {"direct_solve_method": "qdldl"} if int(fleet.free.sum()) in _MIDDLING else {}
+    method = {"direct_solve_method": "qdldl"} if int(fleet.free.sum()) in _SIZES_FOR_QDLDL else {}
     for settings in ATTEMPTS:
         try:
             with warnings.catch_warnings(action="ignore"):  # the status says the same

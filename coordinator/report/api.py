@@ -54,15 +54,14 @@ def _content(result: Result) -> dict[str, Any]:
     problem, found = build_problem(result.scenario), examine(result)
     verdict = judge(result, found)
     unrated = sum(line.rating_kva is None for line in result.scenario.feeder.lines)
-    shows_lines = unrated < len(problem.buses) - 1 or bool(
-        unrated and problem.network_model.has_losses
-    )
+    is_ac, lines = problem.network_model.is_exact, len(problem.buses) - 1
+    shows_lines = lines > 0 and (is_ac or unrated < lines)
     return {
         "version": feederflex.__version__,
         "summary": result.summary,
         "scenario": result.scenario,
         "buses": len(problem.buses),
-        "is_ac": problem.network_model.has_losses,
+        "is_ac": is_ac,
         "unrated_lines": unrated,
         "shows_lines": shows_lines,
         "has_stores": bool(stores.stores_by_kind(result.scenario)),
@@ -96,15 +95,12 @@ def _content(result: Result) -> dict[str, Any]:
 def _drawn(
     result: Result, problem: Problem, found: Verification, shows_lines: bool
 ) -> dict[str, Any]:
-    """From the set-points alone, so an edited envelope cannot flatter it."""
+    """Draw the band from its set-points alone, so that an edited envelope cannot flatter it."""
     tables: dict[str, Any] = setpoint_tables(result.scenario, problem, Band.of(result).setpoints)
     if "envelope" in tables and "p_schedule_kw" in result.envelope:
         tables["envelope"]["p_schedule_kw"] = result.envelope["p_schedule_kw"]
-    result, axis, is_ac = (
-        replace(result, **tables),
-        slot_axis(result.scenario),
-        problem.network_model.has_losses,
-    )
+    result, axis = replace(result, **tables), slot_axis(result.scenario)
+    is_ac = problem.network_model.is_exact
     drawn: dict[str, Any] = {"fleets": list(stores.fleets(result, problem, axis))}
     if shows_lines:
         drawn["lines"] = network.lines(result, problem, axis, found.ac_buses)
@@ -119,7 +115,7 @@ def _drawn(
 
 
 def templates(*homes: str) -> jinja2.Environment:
-    """The report's own, and those of any other packages."""
+    """Return the report's templates, and those of any other packages."""
     packages = (*homes, "feederflex.coordinator.report")
     templates = jinja2.Environment(
         loader=jinja2.FileSystemLoader([str(files(package)) for package in packages]),

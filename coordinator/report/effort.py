@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from feederflex.agents.stopping.finding import VOLTAGE_ACCURACY_PU
+from feederflex.coordinator.optimum.objective import objective_of
 from feederflex.coordinator.report.charts import (
     Chart,
     Series,
@@ -18,6 +19,7 @@ from feederflex.coordinator.report.text import size_unit
 from feederflex.coordinator.results.result import Result
 from feederflex.coordinator.results.tables import Table
 from feederflex.scenarios.arrays import Array
+from feederflex.scenarios.problem import build_problem
 
 _BUSIEST = 8
 _WIDTH = "Geometric-mean width (kW)"
@@ -53,9 +55,10 @@ def convergence_charts(result: Result) -> list[Chart]:
     gap = np.abs(1 - width_kw / np.where(bound_kw > 0, bound_kw, np.nan))
     charts = [Chart(title, axis, widths)]
     if np.isfinite(gap).any():
-        # The quadratic optimum does not meet the bound.
+        # The tolerance is of this gap only if the optimum meets the bound.
+        meets_bound = objective_of(build_problem(result.scenario)).maximises_merit
         tolerance = result.summary.get("tolerance")
-        goal = [tolerance] if tolerance and result.scenario.objective.utility != "quadratic" else []
+        goal = [tolerance] if tolerance and meets_bound else []
         gaps = [Series("gap", "upper", gap.clip(_SMALLEST))]
         charts.append(
             Chart("Relative gap to the bound", axis, gaps, goal, "tolerance", is_log=True)
@@ -92,7 +95,7 @@ def safe_width_charts(result: Result) -> list[Chart]:
 
 
 def _progress(checks: Table) -> list[Array]:
-    """What a run maximises, its bound, and the safe band's. Older runs lack the last."""
+    """Return by check what a run maximises, its bound, and any safe band's."""
     names = "geomean_width_kw", "bound_kw", "safe_width_kw"
     if "revenue" in checks:
         names = "revenue", "revenue_bound", "safe_revenue"

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from feederflex.coordinator.analysis.values import NEW_BATTERY
-from feederflex.coordinator.optimum.limits import slots_in_words
+from feederflex.coordinator.optimum.wording import slots_in_words
 from feederflex.coordinator.results.offers import left_out
 from feederflex.coordinator.results.result import Result
 from feederflex.coordinator.results.summary import merit_of

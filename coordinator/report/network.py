@@ -72,7 +72,7 @@ def voltages(result: Result, problem: Problem, axis: Axis, ac: Table) -> Voltage
 
     special = {bus.name for bus in result.scenario.feeder.buses}
     return Voltages(
-        _ranges(result, axis, pu, {} if problem.network_model.has_losses else ac),
+        _ranges(result, axis, pu, {} if problem.network_model.is_exact else ac),
         list(map(listed, order[:_MOST_LISTED])),
         list(map(chart, [row for row in order if names[row] in special][:_MOST_LISTED])),
     )

@@ -9,9 +9,10 @@ import numpy as np
 
 from feederflex.coordinator.analysis.ac_check import ADVICE
 from feederflex.coordinator.analysis.theory_figures import theory_lines
+from feederflex.coordinator.optimum.objective import objective_of
 from feederflex.coordinator.report.day import day_ending
 from feederflex.coordinator.report.market import market_in_words
-from feederflex.coordinator.results.figures import percent_in_words, proof_in_words
+from feederflex.coordinator.results.figures import percent_in_words
 from feederflex.coordinator.results.folder import REPORT, can_go_on
 from feederflex.coordinator.results.result import Result
 from feederflex.coordinator.results.summary import input_warnings
@@ -35,10 +36,13 @@ def describe(result: Result) -> str:
 
 
 def stated_reason(result: Result) -> str:
-    """Folders of release 0.1.0 claim the logarithm's proof under either utility."""
-    tolerance, utility = result.summary.get("tolerance", 0), result.scenario.objective.utility
-    claimed, true = proof_in_words("log", tolerance), proof_in_words(utility, tolerance)
-    return result.reason.replace(claimed, true) if utility == "quadratic" else result.reason
+    """Return the run's reason, corrected if it claims a proof of a width that was not maximised."""
+    tolerance = result.summary.get("tolerance", 0)
+    objective = objective_of(build_problem(result.scenario))
+    if objective.maximises_merit:
+        return result.reason
+    claimed = f"proved within {100 * tolerance:g}% of the optimum"
+    return result.reason.replace(claimed, objective.proof_in_words(tolerance))
 
 
 def size_unit(size: float) -> tuple[str, float]:
@@ -52,7 +56,7 @@ def size_in_words(size: float) -> str:
 
 
 def worst_delays(result: Result, most: int) -> list[tuple[str, list[float]]]:
-    """Each place with its seconds: in all, and then by use."""
+    """Return the places that held the run up most, with their seconds in all and then by use."""
     if not result.delays or "time_spent_s" not in result.summary:
         return []
     rows = islice(zip(*result.delays.values(), strict=True), most)
@@ -85,7 +89,8 @@ def day_in_words(result: Result) -> Iterator[str]:
     if outcomes := Counter(result.plans["outcome"][1:]):
         yield f"New plans  {', '.join(f'{count} {name}' for name, count in outcomes.items())}"
     count, shown = summary["device_breaches"] + summary["network_breaches"], summary["breaches"][:3]
-    yield f"Breaches   {'; '.join(shown) or 'none'}" + f"; and {count - 3} more" * (count > 3)
+    more = f"; and {count - 3} more" if count > 3 else ""
+    yield f"Breaches   {'; '.join(shown) or 'none'}{more}"
     if hopeless := summary["out_of_reach"]:
         yield f"           ran flat out, since a limit was out of reach: {listed(hopeless)}"
     if summary["overruled"]:
@@ -126,13 +131,14 @@ def _band(result: Result) -> Iterator[str]:
 
 def _figures(result: Result) -> Iterator[str]:
     feeder, width = result.scenario.feeder, result.width_kw
-    weights = build_problem(result.scenario).with_fallback(result.summary["lost"]).weights
+    problem = build_problem(result.scenario).with_fallback(result.summary["lost"])
+    weights = problem.weights
     counted = weights[weights > 0]
     mean = "weighted geometric mean" if len(set(counted)) > 1 else "geometric mean"
     if 0 < len(counted) < len(weights):
         mean += f" of the {len(counted)} slots that count"
     own_kw, bound_kw = result.device_width_kw or 0.0, result.bound_kw
-    if feeder.power_flow == "ac":
+    if problem.network_model.has_losses:
         yield f"Width      {result.geomean_width_kw:,.2f} kW at the meter ({mean})"
         bound = "" if bound_kw is None else f"; the convex model's bound is {bound_kw:,.2f} kW"
         yield f"           {own_kw:,.2f} kW at the devices{bound}"
@@ -149,12 +155,10 @@ def _figures(result: Result) -> Iterator[str]:
     beyond = result.buses["bus"] != feeder.substation
     if beyond.any():
         voltages = np.concatenate([result.buses[f"v_{side}_pu"][beyond] for side in ("up", "low")])
-        yield (
-            f"Voltages   {voltages.min():.4f} to {voltages.max():.4f} pu, "
-            f"with limits of {feeder.v_min_pu:g} and {feeder.v_max_pu:g}"
-            + f", but for those of {listed([bus.name for bus in feeder.buses])}"
-            * bool(feeder.buses)
-        )
+        limits = f"{feeder.v_min_pu:g} and {feeder.v_max_pu:g}"
+        if feeder.buses:
+            limits += f", but for those of {listed([bus.name for bus in feeder.buses])}"
+        yield f"Voltages   {voltages.min():.4f} to {voltages.max():.4f} pu, with limits of {limits}"
     if result.lines and beyond.any():
         yield from _lines(result)
 
@@ -181,7 +185,7 @@ def _lines(result: Result) -> Iterator[str]:
 
 
 def _in_ac(result: Result) -> Iterator[str]:
-    """What becomes of a linear band's edges on the real feeder."""
+    """Say what becomes of a linear band's edges on the real feeder."""
     ac, fate = result.summary["ac"], "the voltage collapses"
     if ac["geomean_width_kw"] is not None:
         fate = (
@@ -244,11 +248,11 @@ def _ending(result: Result) -> Iterator[str]:
     yield f"Model      {result.summary['model']}"
     if result.deliverable and "ac" in result.summary:
         yield from _in_ac(result)
-    faults = result.summary.get("faults_fired", {})
-    for label, has_fired in (("Fired", True), ("Not fired", False)) if faults else ():
-        names = [name for name in faults if faults[name] == has_fired]
-        noun = "fault" + "s" * (len(names) > 1)
-        yield f"{label:<11}" + (f"{noun} {', '.join(names)}" if names else "none")
+    if faults := result.summary.get("faults_fired"):
+        for label, has_fired in (("Fired", True), ("Not fired", False)):
+            names = [name for name in faults if faults[name] == has_fired]
+            noun = "faults" if len(names) > 1 else "fault"
+            yield f"{label:<11}" + (f"{noun} {', '.join(names)}" if names else "none")
     yield f"Folder     {result.folder}"
     if result.folder.name == ASIDE:
         yield f"           {result.folder.parent} keeps its earlier result for now"

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-from feederflex.coordinator.analysis.day import day_mismatches
 from feederflex.coordinator.analysis.verification import Verification
 from feederflex.coordinator.report.day import day_ending
 from feederflex.coordinator.report.text import stated_reason
@@ -27,7 +26,7 @@ class Verdict:
 
 
 def ac_warnings(found: Verification) -> list[str]:
-    """The page makes no central solve, so all others are the AC power flow's."""
+    """Return the AC power flow's warnings. The page makes no central solve, which has others."""
     return [
         warning
         for warning in found.warnings
@@ -40,13 +39,9 @@ def judge(result: Result, found: Verification) -> Verdict:
 
 
 def _of_day(result: Result, found: Verification) -> Verdict:
-    """What was missed and breached comes first. An interrupted day still has its first plan."""
-    failed = [check for check in found.checks if check.passed is False and check.name != "status"]
-    faults = [f"{check.name}: {check.detail}" for check in failed]
-    if not (faults or result.deliverable):  # `verify` looks only at a day that was finished
-        faults = list(day_mismatches(result))
-    if faults:
-        return Verdict("bad", "Failed its checks: do not rely on this day's figures", faults)
+    """Lead with what was missed and breached."""
+    if not found.passed:
+        return Verdict("bad", "Failed its checks: do not rely on this day's figures", found.faults)
     style, headline, details = day_ending(result.summary, result.operation["missed_kw"])
     if lost := result.summary["lost"]:
         details.append(f"at fallback: {listed(lost)}")
@@ -66,7 +61,7 @@ def _of_band(result: Result, found: Verification) -> Verdict:
     if result.summary.get("safe_band"):
         headline += " as a safe band, from a run that stopped early"
     if lost := result.summary["lost"]:
-        headline += f", with {len(lost):,} bus{'es' * (len(lost) > 1)} left uncontrolled"
+        headline += f", with {len(lost):,} {'buses' if len(lost) > 1 else 'bus'} left uncontrolled"
         details.append(f"at fallback: {listed(lost)}")
     if warnings:
         headline += ", but only in the linear model: the AC power flow warns against it"

@@ -4,86 +4,90 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from feederflex.agents.objective.reserve import NEGLIGIBLE
 from feederflex.agents.stopping.finding import Finding
 from feederflex.coordinator.optimum import limits
+from feederflex.coordinator.optimum.objective import MostRevenue, objective_of
 from feederflex.coordinator.results.tables import Table, rounded
 from feederflex.scenarios.arrays import KW_PER_MW, LOW, SIDES, UP, Array
 from feederflex.scenarios.model import Scenario
 from feederflex.scenarios.problem import Problem
+from feederflex.scenarios.utilities.registry import RESERVE
 
 OFFERS, VALUES = "offers.csv", "values.csv"
-_OF_LOSSES = 2e-4
 
 
 def files_of(scenario: Scenario, has_values: bool) -> list[str]:
-    return [OFFERS] * (scenario.objective.utility == "reserve") + [VALUES] * has_values
+    """Return which of offers.csv and values.csv a run writes."""
+    files = [OFFERS] if scenario.objective.utility == RESERVE else []
+    return [*files, VALUES] if has_values else files
+
+
+def sales_of(problem: Problem) -> MostRevenue | None:
+    """Return the problem's objective if it sells products."""
+    objective = objective_of(problem)
+    return objective if isinstance(objective, MostRevenue) else None
+
+
+def has_schedule(problem: Problem) -> bool:
+    """Return whether the band is offered around a schedule, which envelope.csv then gives."""
+    return sales_of(problem) is not None or limits.required_power(problem) is not None
 
 
 def with_offers(scenario: Scenario, problem: Problem, tables: dict[str, Table]) -> dict[str, Table]:
-    """Adds offers.csv and the envelope's schedule, if the objective has a use for them."""
-    envelope, market = tables.get("envelope"), problem.goal.market
-    if not envelope or not (market or problem.goal.baseline == "uncontrolled"):
+    """Add offers.csv and the envelope's schedule, if the objective has a use for them."""
+    envelope = tables.get("envelope")
+    if not envelope or not has_schedule(problem):
         return tables
-    schedule_kw, offers = envelope["p_baseline_kw"], {}
-    if market:
+    tables, schedule_kw = tables.copy(), envelope["p_baseline_kw"]
+    if sales := sales_of(problem):
         edges = np.array([envelope["p_up_kw"], envelope["p_low_kw"]])
-        capacities = np.floor(1e6 * limits.capacities_kw(problem, edges) + 1e-3) / 1e6
-        ids = np.array([product.id for product in scenario.objective.products], object)
-        revenues = rounded(market.values * capacities)
-        offers = {"offers": {"product": ids, "capacity_kw": capacities, "revenue": revenues}}
-        if not market.is_fixed:  # as near to the uncontrolled power as the offers allow
-            inner = edges - SIDES * market.held(capacities)
+        # Rounded down, so that they still fit.
+        capacities = np.floor(1e6 * sales.capacities_kw(edges) + 1e-3) / 1e6
+        tables["offers"] = {
+            "product": np.array([product.id for product in scenario.objective.products], object),
+            "capacity_kw": capacities,
+            "revenue": rounded(sales.market.values * capacities),
+        }
+        if not sales.market.is_fixed:  # as near to the uncontrolled power as the offers allow
+            inner = edges - SIDES * sales.market.held(capacities)
             wanted = np.where(np.isnan(schedule_kw), inner.mean(axis=0), schedule_kw)
             schedule_kw = rounded(np.minimum(np.maximum(wanted, inner[LOW]), inner[UP]))
-    return tables | offers | {"envelope": envelope | {"p_schedule_kw": schedule_kw}}
+    tables["envelope"] = envelope | {"p_schedule_kw": schedule_kw}
+    return tables
 
 
 def activated_kw(problem: Problem, offers: Table, envelope: Table, activations: Array) -> Array:
-    """The power for [product, slot] of the first slots. A product ignores a way it does not go."""
-    assert problem.goal.market
-    slots = activations.shape[1]
-    ways = SIDES[:, None] * (SIDES[:, None] * activations.T).clip(0)
-    moved = (problem.goal.market.cover[:, :slots] * ways).sum(axis=0) @ offers["capacity_kw"]
+    """Return the power for activations [product, slot] of the first slots.
+
+    A product ignores an activation in a direction that it does not go.
+    """
+    sales, slots = sales_of(problem), activations.shape[1]
+    assert sales
+    by_side = SIDES[:, None] * (SIDES[:, None] * activations.T).clip(0)
+    moved = (sales.market.cover[:, :slots] * by_side).sum(axis=0) @ offers["capacity_kw"]
     kw: Array = envelope["p_schedule_kw"][:slots] + moved
     return kw
 
 
-def revenue_bound(problem: Problem, finding: Finding | None) -> float | None:
-    assert problem.goal.market
-    bound = finding.even_width_bound if finding else np.inf
-    return (
-        round(KW_PER_MW * bound * float(problem.goal.market.values.sum()), 6)
-        if bound < np.inf
-        else None
-    )
-
-
 def revenue_by_check(problem: Problem, findings: Sequence[Finding]) -> Table:
-    """More columns of convergence.csv, if there is a market."""
-    if not (market := problem.goal.market):
+    """Return more columns of convergence.csv, if products are sold."""
+    sales = sales_of(problem)
+    if not sales:
         return {}
-    evens = [
-        (f.even_width, f.even_width_bound, f.safe.even_width if f.safe else np.nan)
-        for f in findings
-    ]
-    earned = KW_PER_MW * market.values.sum() * np.reshape(evens, (-1, 3))
-    columns = rounded(np.where(np.isfinite(earned), earned, np.nan)).T
-    return dict(zip(("revenue", "revenue_bound", "safe_revenue"), columns, strict=True))
-
-
-def revenue_allowance(problem: Problem, bound: float) -> float:
-    """What a proof may be off by: a negligible capacity, and its estimate of any losses."""
-    assert problem.goal.market
-    negligible_kw = KW_PER_MW * NEGLIGIBLE * problem.power_scale
-    return float(
-        negligible_kw * problem.goal.market.values.sum()
-        + problem.network_model.has_losses * _OF_LOSSES * bound
-    )
+    even_widths = {
+        "revenue": [found.even_width for found in findings],
+        "revenue_bound": [found.even_width_bound for found in findings],
+        "safe_revenue": [found.safe.even_width if found.safe else np.nan for found in findings],
+    }
+    columns = {}
+    for name, widths in even_widths.items():
+        earned = KW_PER_MW * sales.merit_per_kw * np.array(widths, float)
+        columns[name] = rounded(np.where(np.isfinite(earned), earned, np.nan))
+    return columns
 
 
 def left_out(envelope: Table) -> tuple[list[int], float]:
-    """The slots in which the band leaves out the uncontrolled power, and the most kW by which."""
+    """Return the slots in which the band leaves out the uncontrolled power, and by how many kW."""
     edges = np.array([envelope["p_up_kw"], envelope["p_low_kw"]])
-    short = np.nan_to_num(SIDES * (envelope["p_baseline_kw"] - edges)).max(axis=0)
-    return np.flatnonzero(short > limits.DEVICE_ACCURACY).tolist(), float(short.max())
+    shortfall = np.nan_to_num(SIDES * (envelope["p_baseline_kw"] - edges)).max(axis=0)
+    return np.flatnonzero(shortfall > limits.DEVICE_ACCURACY).tolist(), float(shortfall.max())

@@ -18,6 +18,7 @@ from feederflex.scenarios.errors import InputError
 from feederflex.scenarios.inputs.tables import cell_of, read_written_table, write_cells
 from feederflex.scenarios.model import Scenario
 from feederflex.scenarios.networks.network import Flow
+from feederflex.scenarios.networks.registry import NETWORKS
 from feederflex.scenarios.problem import Problem
 
 Table = dict[str, NDArray[Any]]
@@ -35,7 +36,7 @@ TABLES = {
     "delays": "bus towards total_s computing_s queueing_s crossing_s repeating_s restarting_s",
     "channels": "fault kind sender receiver kbit_s bytes busy_s utilisation",
 }
-# Older folders may hold users' files of these names, so they count only if the summary lists them.
+# A folder may hold a user's own files of these names, so they count only if the summary lists them.
 EXTRA_TABLES = {
     "operation": "slot p_up_kw p_low_kw request_kw metered_kw missed_kw v_lowest_pu v_highest_pu "
     "messages bytes",
@@ -75,8 +76,9 @@ class Placement:
 
 
 def setpoint_tables(scenario: Scenario, problem: Problem, setpoints: Array) -> dict[str, Table]:
-    """The band is the meter's reading of the set-points, so the devices can always deliver it.
+    """Return the tables that follow from set-points: devices, envelope, buses and any lines.
 
+    The envelope is the meter's reading of the set-points, so the devices can always deliver it.
     Set-points under which the voltage collapses have no flow, and so give only their own table.
     """
     decimals = _DECIMALS if _can_round(problem, setpoints) else _FINE_DECIMALS
@@ -108,7 +110,7 @@ def setpoint_tables(scenario: Scenario, problem: Problem, setpoints: Array) -> d
 
 
 def setpoints_kw(devices: Table, problem: Problem) -> Array:
-    """From devices.csv, [device, P or Q, UP or LOW, slot]."""
+    """Read devices.csv into [device, P or Q, UP or LOW, slot]."""
     shape = 2, 2, len(problem.devices), problem.substation.slots
     return np.moveaxis(np.reshape([devices[name] for name in SETPOINT_COLUMNS], shape), 2, 0)
 
@@ -133,7 +135,7 @@ def lines_table(scenario: Scenario, problem: Problem, flow: Flow) -> Table:
 
 
 def _can_round(problem: Problem, setpoints: Array) -> bool:
-    """Not where a milliwatt from each device would show in a width, a voltage or a rating."""
+    """Return whether a milliwatt from each device would not show in a width, voltage or rating."""
     step, count = 10.0**-_DECIMALS / KW_PER_MW, len(problem.devices)
     width = (setpoints[:, P, UP] - setpoints[:, P, LOW]).sum(axis=0)[problem.weights > 0]
     width = problem.utility.without_slivers(width)
@@ -146,7 +148,7 @@ def _can_round(problem: Problem, setpoints: Array) -> bool:
 
 
 def levels_of(scenario: Scenario, p_kw: Array) -> Array:
-    """Each store's level after each slot, from [device, ..., slot]. Other devices have NaN."""
+    """Return each store's level after each slot, from [device, ..., slot]. Others have NaN."""
     levels = np.full_like(p_kw, np.nan)
     for row, device in enumerate(scenario.devices):
         if isinstance(device, StoreKind):
@@ -157,7 +159,7 @@ def levels_of(scenario: Scenario, p_kw: Array) -> Array:
 
 
 def level_columns(scenario: Scenario, levels: Array) -> dict[str, Array]:
-    """Such as charge_end_kwh from [device, slot], or with up and low from [device, side, slot]."""
+    """Return columns such as charge_end_kwh, from [device, slot] or [device, side, slot]."""
     own = [device.level if isinstance(device, StoreKind) else None for device in scenario.devices]
     sides = {"": levels} if levels.ndim == 2 else {"_up": levels[:, UP], "_low": levels[:, LOW]}
     columns = {}
@@ -175,7 +177,7 @@ def device_labels(holder: Problem | Scenario) -> dict[str, Sequence[str]]:
 
 
 def dispatched_table(scenario: Scenario, kw: Array) -> Table:
-    """From [device, P or Q, slot], for the first slots."""
+    """Return powers and levels, from [device, P or Q, slot] for the first slots."""
     levels = level_columns(scenario, levels_of(scenario, kw[:, P]))
     return by_slot(
         scenario, device_labels(scenario), {"p_kw": kw[:, P], "q_kvar": kw[:, Q]} | levels
@@ -185,7 +187,7 @@ def dispatched_table(scenario: Scenario, kw: Array) -> Table:
 def by_slot(
     scenario: Scenario, labels: Mapping[str, Sequence[str]], values: Mapping[str, Array]
 ) -> Table:
-    """A row for each label and slot, from arrays indexed [label, slot]."""
+    """Return a row for each label and slot, from arrays indexed [label, slot]."""
     slots = next(iter(values.values())).shape[-1]
     items = len(next(iter(labels.values()))) if labels else 1
     table = {name: np.repeat(np.array(names, object), slots) for name, names in labels.items()}
@@ -235,7 +237,7 @@ def agents_table(
 
 
 def convergence_table(findings: Sequence[Finding], ledgers: Mapping[str, Ledger]) -> Table:
-    """`ledgers` begins with the substation's, whose clock is the one shown."""
+    """Return a row for each check. The first ledger is the substation's, whose clock is shown."""
     iterations = [finding.iteration for finding in findings]
     spent = []
     for ledger in ledgers.values():
@@ -268,7 +270,7 @@ def write_columns(path: Path, table: Table) -> None:
 
 
 def _spelled(column: NDArray[Any]) -> list[str]:
-    """Each distinct value is spelled once, since that is the slow part and most recur."""
+    """Return a column's cells. Each distinct value is spelled once, since that is slow."""
     if column.dtype.kind not in "fi":
         return list(map(cell_of, column.tolist()))
     bits, places = np.unique(column.view(f"u{column.itemsize}"), return_inverse=True)
@@ -289,28 +291,30 @@ def read_columns(path: Path) -> Table:
 
 
 def read_tables(folder: Path, scenario: Scenario, extras: Collection[str] = ()) -> dict[str, Table]:
-    """Those that the folder has, each checked to be whole."""
+    """Read the tables that the folder has, and check that each is whole."""
     items = {
         "envelope": 1,
         "devices": len(scenario.devices),
         "buses": len(scenario.feeder.lines) + 1,
         "lines": len(scenario.feeder.lines),
     }
-    tables, is_ac = {}, scenario.feeder.power_flow == "ac"
+    tables, network = {}, NETWORKS[scenario.feeder.power_flow]
     listed = {name: columns for name, columns in EXTRA_TABLES.items() if f"{name}.csv" in extras}
     for name, columns in (TABLES | listed).items():
         path = folder / f"{name}.csv"
-        if not path.exists() or (name == "lines" and not is_ac):
+        if not path.exists() or (name == "lines" and not network.has_losses):
             continue
         tables[name] = table = read_columns(path)
         if missing := [column for column in columns.split() if column not in table]:
             raise InputError(f"{path}: is damaged: it has no column {missing[0]}")
-        if name in items and len(table["slot"]) != (rows := items[name] * scenario.profiles.slots):
+        if name not in items:
+            continue
+        if len(table["slot"]) != (rows := items[name] * scenario.profiles.slots):
             raise InputError(
                 f"{path}: has {len(table['slot'])} rows, but its scenario needs {rows}"
             )
-        for column in columns.split() if name in items else ():
-            if is_ac and column == "p_baseline_kw":  # uncontrolled, the feeder may collapse
+        for column in columns.split():
+            if column == "p_baseline_kw" and network.can_collapse:  # with no control, it may
                 continue
             if column.startswith(_ALWAYS_NUMBERS) and not np.isfinite(table[column]).all():
                 line = 2 + np.isfinite(table[column]).argmin()

@@ -1,12 +1,17 @@
 """Under --anytime, the agents' safe band stands in for an answer that a run did not reach."""
 
-from math import isclose, isfinite
+from math import inf, isclose, isfinite
 
-from feederflex.agents.stopping.finding import Finding, allowed_excess
-from feederflex.coordinator.optimum import limits
-from feederflex.coordinator.optimum.closed import no_width_in_words, shut
-from feederflex.coordinator.results.figures import band_figures, gap_in_words, stated_gap
-from feederflex.coordinator.results.offers import revenue_bound
+from feederflex.agents.stopping.finding import Finding
+from feederflex.coordinator.optimum import limits, wording
+from feederflex.coordinator.optimum.assessment import assess, passes_bound
+from feederflex.coordinator.optimum.objective import objective_of
+from feederflex.coordinator.results.figures import (
+    band_figures,
+    enter,
+    safe_gap_in_words,
+    stated_gap,
+)
 from feederflex.coordinator.results.summary import Summary
 from feederflex.coordinator.runtimes.collector import Collector, History
 from feederflex.coordinator.runtimes.safe_bands import WholeBand
@@ -28,23 +33,27 @@ def offer_safe_band(
     if band is None:
         summary["reason"] += f"; {_why_none(collector.history)}"
         return None
-    finding = band.finding if problem.network_model.has_losses else _latest_on(band, collector)
-    setpoints = shut(problem.setpoints_from(band.setpoints), finding.closed)
-    if breaches := limits.breaches(problem, setpoints, scenario):
-        worst = limits.worst_in_words(breaches)
+    # If the problem is not convex, later checks' bounds are of other models.
+    finding = _latest_finding(band, collector) if problem.network_model.is_convex else band.finding
+    setpoints = limits.close_slots(problem.setpoints_from(band.setpoints), finding.closed)
+    assessment, objective = assess(scenario, problem, setpoints), objective_of(problem)
+    if assessment.breaches:
+        worst = wording.worst_in_words(assessment.breaches)
         summary["reason"] += f"; the agents' safe band failed its check: {worst}"
         return None
 
-    summary |= band_figures(problem, setpoints)
+    enter(summary, band_figures(assessment))
     is_trusted = not (collector.rules.plan.distorts or collector.history.untied)
-    gap = _proved_gap(finding, problem, summary) if is_trusted else None
-    if problem.goal.market:  # from the revenue itself, which the agents only estimate under AC flow
-        most = summary["revenue_bound"] = None if gap is None else revenue_bound(problem, finding)
-        gap = stated_gap(max(1 - (summary["revenue"] or 0.0) / most, 0.0)) if most else None
-    proof = gap_in_words(gap, problem.goal.utility, problem.network_model.has_losses)
+    gap = _agents_gap(finding, problem, summary) if is_trusted else None
+    enter(summary, objective.bound_figures(inf if gap is None else finding.even_width_bound))
+    if gap is not None:
+        gap = objective.safe_gap(summary, gap)
+    if gap is not None:
+        gap = stated_gap(gap)
+    proof = safe_gap_in_words(problem, gap)
     if finding.closed and gap is not None:
         summary["closed_slots"] = finding.closed
-        proof = no_width_in_words(problem, setpoints, finding.closed, proof)
+        proof = wording.no_width_in_words(problem, setpoints, finding.closed, proof)
     has_bound = gap is not None and isfinite(finding.bound)
     summary |= {
         "status": "interrupted" if summary["status"] == "interrupted" else "safe",
@@ -71,8 +80,8 @@ def _why_none(history: History) -> str:
     return "the agents had no safe band yet"
 
 
-def _latest_on(band: WholeBand, collector: Collector) -> Finding:
-    """Later checks may have lowered the bound. Under AC flow, theirs are of other models."""
+def _latest_finding(band: WholeBand, collector: Collector) -> Finding:
+    """Return the latest check that still held this safe band, since its bound may be lower."""
     own = band.safe
     found = [
         finding
@@ -84,17 +93,15 @@ def _latest_on(band: WholeBand, collector: Collector) -> Finding:
     return max([band.finding, *found], key=lambda finding: finding.iteration)
 
 
-def _proved_gap(finding: Finding, problem: Problem, summary: Summary) -> float | None:
-    """None without a bound, or if the band is not the one that the agents' proof speaks of."""
+def _agents_gap(finding: Finding, problem: Problem, summary: Summary) -> float | None:
+    """Return the agents' gap. It is None with no bound, or if their proof is of another band."""
     assert finding.safe
-    width_kw, gap = summary["device_width_kw"] or 0.0, finding.safe.gap
-    claimed_kw = 0.0 if finding.closed else KW_PER_MW * finding.safe.width
-    most_kw = (
-        (1 + allowed_excess(0.0, 0.0, problem.network_model.has_losses)) * KW_PER_MW * finding.bound
-    )
-    is_theirs = isclose(width_kw, claimed_kw, rel_tol=1e-6, abs_tol=_ROUNDING_KW)
     if not problem.weights.any():
         return 0.0
-    if gap >= 1 or not is_theirs or width_kw > most_kw + _ROUNDING_KW:
+    width_kw, bound_kw = summary["device_width_kw"] or 0.0, KW_PER_MW * finding.bound
+    claimed_kw = 0.0 if finding.closed else KW_PER_MW * finding.safe.width
+    if not isclose(width_kw, claimed_kw, rel_tol=1e-6, abs_tol=_ROUNDING_KW):
         return None
-    return stated_gap(gap)
+    if passes_bound(problem, width_kw - _ROUNDING_KW, bound_kw, breach_pu=0.0, tolerance=0.0):
+        return None
+    return None if finding.safe.gap >= 1 else finding.safe.gap

@@ -1,31 +1,36 @@
-"""curve.csv: each iterate, judged from outside. Nothing here reaches the agents."""
+"""curve.csv: each iterate, judged from outside. Nothing here reaches the agents.
+
+As the buses report their iterates, these are joined into bands and measured in batches. Each gives
+a row of numbers: its costs, its breaches, its edges, and the edges of the safe band cut from it.
+Only at the end is the problem solved centrally, to turn those edges into gaps.
+"""
 
 import functools
 from collections import deque
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from feederflex.agents.hosting.notices import Iterated
-from feederflex.agents.projection.direct import Projector
-from feederflex.coordinator.analysis.safe_cut import cut_to_limits
+from feederflex.coordinator.analysis.safe_cut import cut_to_limits, move_within_devices
 from feederflex.coordinator.optimum import limits
-from feederflex.coordinator.optimum.excess import DeviceExcess
+from feederflex.coordinator.optimum.assessment import relative_gap
+from feederflex.coordinator.optimum.objective import objective_of
 from feederflex.coordinator.results.events import Event, Incident
 from feederflex.coordinator.results.summary import ACCURACIES, Summary, is_deliverable
 from feederflex.coordinator.results.tables import Table, rounded
 from feederflex.coordinator.runtimes.collector import Collector
 from feederflex.coordinator.settings.snapshot import SCENARIO_FILES
-from feederflex.scenarios.arrays import KW_PER_MW, Array, P
+from feederflex.scenarios.arrays import KW_PER_MW, Array
 from feederflex.scenarios.problem import Problem
 
 _NUMBERS_AT_ONCE = 200_000
-_UNSEEN = 1e-10  # MW
 _FIGURES = 9  # in a row, before the edges of its iterate and of its safe band
 
 
 class Curve:
-    """An observer. A row is made once every bus that is not lost has got so far."""
+    """An observer. It makes an iteration's row once every bus that is not lost has reached it."""
 
     def __init__(self, collector: Collector) -> None:
         self._collector, self._problem = collector, collector.problem
@@ -42,8 +47,8 @@ class Curve:
         self._fallback = self._problem.setpoints_from({})
         self._places: dict[str, list[int]] = {bus: [] for bus in self._queues}
         for row, device in enumerate(self._problem.devices):
-            self._places[device.bus] += [row] * (device.size > 0)
-        self._excess = DeviceExcess(self._problem)
+            if device.size > 0:
+                self._places[device.bus].append(row)
         self._pending: list[tuple[list[float], Array]] = []
 
     def hear(self, event: Event) -> None:
@@ -67,7 +72,7 @@ class Curve:
             self._take_next()
 
     def table(self, folder: Path, summary: Summary, result: Array) -> Table:
-        """It solves centrally, and enters the cost to each accuracy in `summary`."""
+        """Return curve.csv, by a central solve. Enter each accuracy's cost in `summary`."""
         self._judge()
         if self._collector.ending in ("interrupted", "time") and summary["runtime"] != "sim":
             self._collector.save_history(self._collector.history.seconds)  # with these rows
@@ -83,15 +88,15 @@ class Curve:
             "safe_gap": rounded(_gaps(self._problem, safe_edges, folder), 9),
             "voltage_breach_pu": breach_pu.round(12),
             "device_breach_kw": rounded(KW_PER_MW * breach_mw),
-            **{"messages": messages.astype(int), "bytes": size.astype(int)},
-            **{"rounds": np.cumsum(rounds), "seconds": seconds.round(6)},
-            **({"overload": overload.round(9)} if self._problem.network_model.has_losses else {}),
-            **(
-                {"baseline_breach_kw": rounded(short_kw)}
-                if self._problem.goal.baseline != "chosen"
-                else {}
-            ),
+            "messages": messages.astype(int),
+            "bytes": size.astype(int),
+            "rounds": np.cumsum(rounds),
+            "seconds": seconds.round(6),
         }
+        if self._problem.network_model.keeps_ratings:
+            table["overload"] = overload.round(9)
+        if limits.required_power(self._problem) is not None:
+            table["baseline_breach_kw"] = rounded(short_kw)
         # The result can be a safe band that was cut from an earlier iterate.
         last_gap, whole = np.inf, _whole_cost(summary)
         if is_deliverable(summary):
@@ -103,7 +108,7 @@ class Curve:
         return table
 
     def _take_next(self) -> None:
-        """After a new epoch, some buses skip to the others' count."""
+        """Make a row of the earliest iterate. After a new epoch, some buses skip some counts."""
         present = {bus: queue for bus, queue in self._queues.items() if bus not in self._lost}
         iteration = min(queue[0].iteration for queue in present.values())
         for bus, queue in present.items():
@@ -131,71 +136,70 @@ class Curve:
             self._judge()
 
     def _judge(self) -> None:
-        """Many iterates at once. Like a result, each is first moved within the devices' limits."""
+        """Measure the pending iterates. Like a result, each is first moved within its devices."""
         if not self._pending:
             return
-        costs, iterates = zip(*self._pending, strict=True)
-        setpoints, problem = np.stack(iterates, axis=2), self._problem
+        costs, pending = zip(*self._pending, strict=True)
+        iterates, problem, count = np.stack(pending, axis=2), self._problem, len(pending)
+        shape = len(iterates), 2, 2 * count, problem.substation.slots
         with np.errstate(all="ignore"):  # a diverging method's numbers can be anything
-            excess = self._excess(setpoints)
-            for row, case in zip(*np.nonzero((excess > _UNSEEN) & (excess < np.inf)), strict=True):
-                projector = Projector(problem.devices[row], problem.substation.ordering == "all")
-                nearest = projector.project(setpoints[row, :, case], projector.new_warm_start())
-                excess[row, case] = np.abs(nearest - setpoints[row, :, case]).max()
-                setpoints[row, :, case] = nearest
-            sides = setpoints.reshape(len(setpoints), 2, 2 * len(costs), problem.substation.slots)
-            found = limits.network_excesses(problem, sides)[:2]
-            cut, is_safe = cut_to_limits(problem, setpoints)
-            safe_edges = _edges_kw(problem, cut.reshape(sides.shape)).reshape(len(costs), -1)
+            device_breach = move_within_devices(problem, iterates)
+            trajectories = iterates.reshape(shape)
+            excess = limits.network_excess(problem, trajectories)
+            cut, is_safe = cut_to_limits(problem, iterates)
+            safe_edges = _edges_kw(problem, cut.reshape(shape)).reshape(count, -1)
         safe_edges[~is_safe] = 0.0
-        network = [np.abs(part).max(axis=(0, 2)).reshape(-1, 2).max(axis=1) for part in found]
-        short = [
-            limits.shortfall_kw(problem, setpoints[:, :, case]).max() for case in range(len(costs))
+        columns: list[ArrayLike] = [
+            costs,
+            _worst_by_iterate(excess.voltage_pu),
+            _worst_by_iterate(excess.overload),
+            device_breach,
+            [limits.shortfall_kw(problem, iterates[:, :, n]).max() for n in range(count)],
+            _edges_kw(problem, trajectories).reshape(count, -1),
+            safe_edges,
         ]
-        edges = _edges_kw(problem, sides).reshape(len(costs), -1)
-        of_devices = excess.max(axis=0, initial=0)
-        self._rows.extend(np.column_stack([costs, *network, of_devices, short, edges, safe_edges]))
+        self._rows.extend(np.column_stack(columns))
         self._pending = []
 
 
-def _edges_kw(problem: Problem, sides: Array) -> Array:
-    """[iterate, UP or LOW, slot]. Only products are sold at the meter."""
-    kw = KW_PER_MW * sides
-    edges = limits.metered_kw(problem, kw) if problem.goal.market else kw[:, P].sum(axis=0)
+def _worst_by_iterate(excess: Array) -> Array:
+    """Reduce [bus, trajectory, slot], in which each iterate has two trajectories."""
+    return np.asarray(np.abs(excess).max(axis=(0, 2)).reshape(-1, 2).max(axis=1))
+
+
+def _edges_kw(problem: Problem, trajectories: Array) -> Array:
+    """Return [iterate, UP or LOW, slot]: the powers by which merit is measured."""
+    edges = objective_of(problem).edges_kw(trajectories)
     return np.reshape(edges, (-1, 2, problem.substation.slots))
 
 
 def _gaps(problem: Problem, edges: Array, folder: Path) -> Array:
-    """Against the optimum with every controller present. Slots that it closes do not count."""
-    best, closed = _optimum(_Known(problem, folder))
-    rest = problem.without_slots(closed)
-    if best is None or not (most := limits.merit(rest, best)):
+    """Return gaps in merit to the optimum with every bus present, in the slots that it opens."""
+    optimum, closed = _optimum(_StoredProblem(problem, folder))
+    objective = objective_of(problem.without_slots(closed))
+    best = None if optimum is None else objective.merit(optimum)
+    if not best:
         return np.full(len(edges), np.nan)
-    widths = (limits.mean_width_kw(rest, up - low) for up, low in edges)
-    if market := problem.goal.market:
-        widths = (float(market.values @ limits.capacities_kw(problem, own)) for own in edges)
-    gaps = np.array([1 - width / most for width in widths])
+    gaps = np.array([relative_gap(objective.merit_of_edges(own), best) for own in edges])
     return np.where(np.isnan(edges).all(axis=(1, 2)), np.nan, gaps)
 
 
-class _Known:
-    """A problem, by the text of its scenario. An experiment's worker meets the same many times."""
+class _StoredProblem:
+    """A problem, told from others by its scenario's text, so that an experiment solves it once."""
 
     def __init__(self, problem: Problem, folder: Path) -> None:
-        self.problem, self._text = (
-            problem,
-            [(folder / name).read_bytes() for name in SCENARIO_FILES],
-        )
+        self.problem = problem
+        self._text = [(folder / name).read_bytes() for name in SCENARIO_FILES]
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Known) and self._text == other._text
+        return isinstance(other, _StoredProblem) and self._text == other._text
 
     def __hash__(self) -> int:
         return hash(self._text[0])
 
 
 @functools.lru_cache(maxsize=8)
-def _optimum(known: _Known) -> tuple[Array | None, tuple[int, ...]]:
+def _optimum(known: _StoredProblem) -> tuple[Array | None, tuple[int, ...]]:
     from feederflex.coordinator.optimum.solver import solve_centrally
 
     reference = solve_centrally(known.problem)
@@ -203,12 +207,15 @@ def _optimum(known: _Known) -> tuple[Array | None, tuple[int, ...]]:
 
 
 def _cost(table: Table, is_within: np.ndarray) -> dict[str, float] | None:
-    """Of the first iteration from which on all are within."""
+    """Return the cost of the first iteration from which on all are within an accuracy."""
     if not (len(is_within) and is_within[-1]):
         return None
     row = len(is_within) - int(np.append(is_within[::-1], False).argmin())
-    found = {name: table[name][row].item() for name in ("iteration", "bytes", "seconds")}
-    return {"iterations": found.pop("iteration")} | found
+    return {
+        "iterations": table["iteration"][row].item(),
+        "bytes": table["bytes"][row].item(),
+        "seconds": table["seconds"][row].item(),
+    }
 
 
 def _whole_cost(summary: Summary) -> dict[str, float]:

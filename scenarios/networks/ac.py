@@ -1,10 +1,12 @@
 """The exact AC power flow of a balanced radial feeder: what (1) approximates (footnote 1)."""
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import NDArray
 
-from feederflex.scenarios.arrays import LOW, UP, Array, P, Q
-from feederflex.scenarios.networks.network import Branch, Flow, LineLoss, Network
+from feederflex.scenarios.arrays import KW_PER_MW, LOW, UP, Array, P, Q
+from feederflex.scenarios.networks.network import Branch, Flow, FlowPhrases, LineLoss, Network
 
 Phasors = NDArray[np.complex128]
 
@@ -12,6 +14,7 @@ _SETTLED_PU = 1e-11
 # A sweep shrinks the error by about the voltage's drop over what is left of it, so this many
 # settle any feeder that stays above 0.6 pu.
 _MAX_SWEEPS = 100
+_ADJOINT_SWEEPS = 8
 COLLAPSE_PU = 0.6  # so under AC flow, no bus's lower limit is below this
 LEAST_VOLTAGE = 0.25  # squared, to divide by
 _BETWEEN = np.array([[0.25], [0.5], [0.75]])  # shares of the way from the lower edge to the upper
@@ -68,7 +71,17 @@ class AcNetwork(Network):
         "exact AC power flow, balanced phases: the band is what the substation's meter reads"
     )
     default_algorithm = "admm"  # PCPM takes thousands of iterations to follow the losses
-    has_losses = keeps_ratings = True
+    phrases = FlowPhrases(
+        method="by the exact AC power flow",
+        where_met=" at the meter,",
+        of_optimum=" for the convex model around this point, not globally",
+        of_limits="; every limit holds in exact AC",
+        of_infeasibility="; that is shown for the convex model of AC flow, and is no global proof",
+    )
+    has_losses = keeps_ratings = is_exact = can_collapse = True
+    is_convex = False
+    local_allowance = 2e-3
+    flow_cost = 10
     lowest_voltage_pu = COLLAPSE_PU
     sweeps_per_flow = 8  # each shrinks the error in the losses by about the voltage's drop
 
@@ -77,6 +90,36 @@ class AcNetwork(Network):
         """Add three requests between the edges, where a voltage can be higher than on either."""
         up, low = setpoints[:, :, UP, None], setpoints[:, :, LOW, None]
         return np.concatenate([setpoints, low + _BETWEEN * (up - low)], axis=2)
+
+    @staticmethod
+    def voltage_peaks(edges: Array, solve: Callable[[Array], Flow]) -> tuple[Flow, Array]:
+        flow = solve(with_middle(edges))
+        return flow, peak_above_edges(flow.voltage)
+
+    @staticmethod
+    def meter_kw(setpoints_kw: Array, solve: Callable[[Array], Flow]) -> Array:
+        return np.asarray(KW_PER_MW * solve(setpoints_kw / KW_PER_MW).meter[P])
+
+    @staticmethod
+    def meter_slopes(flow: Flow) -> Array:
+        """Sweep the adjoint of the branch-flow equations."""
+        by_power = np.zeros_like(flow.leaving)
+        by_power[:, P] = 1
+        by_voltage, by_current = np.zeros_like(flow.voltage), np.zeros_like(flow.voltage)
+        current = np.square(flow.leaving).sum(axis=1) / flow.voltage
+        for _ in range(_ADJOINT_SWEEPS):
+            for row, parent, line in flow.lines:
+                of_losses = line.r * by_power[parent, P] + line.x * by_power[parent, Q]
+                by_current[row] = -of_losses - (line.r**2 + line.x**2) * by_voltage[row]
+                by_power[row] = (
+                    by_power[parent]
+                    + np.multiply.outer(line.slopes, by_voltage[row])
+                    + by_current[row] * 2 * flow.leaving[row] / flow.voltage[row]
+                )
+            by_voltage = -by_current * current / flow.voltage
+            for row, parent, line in reversed(flow.lines):
+                by_voltage[parent] += line.gain * by_voltage[row]
+        return by_power
 
     @staticmethod
     def line_loss(line: Branch, leaving: Array, voltage: Array) -> LineLoss:

@@ -1,9 +1,11 @@
 """The paper's lossless linear power flow, (1a) to (1c)."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from feederflex.scenarios.arrays import Array, P
-from feederflex.scenarios.networks.network import Branch, Flow, LineLoss, Network
+from feederflex.scenarios.networks.network import Branch, Flow, FlowPhrases, LineLoss, Network
 
 
 class LinearNetwork(Network):
@@ -11,7 +13,13 @@ class LinearNetwork(Network):
         "lossless linear power flow, balanced phases: the band does not include line losses"
     )
     default_algorithm = "pcpm"  # the paper's method
-    has_losses = keeps_ratings = False
+    phrases = FlowPhrases(
+        method="in the linear model", of_losses=", which a linear band leaves out"
+    )
+    has_losses = keeps_ratings = is_exact = can_collapse = False
+    is_convex = True
+    local_allowance = 0.0
+    flow_cost = 1
     lowest_voltage_pu = 0.0
     sweeps_per_flow = 1
 
@@ -19,6 +27,21 @@ class LinearNetwork(Network):
     def cases(setpoints: Array) -> Array:
         """Return the edges alone. By Theorem 1 they imply every request between them."""
         return setpoints
+
+    @staticmethod
+    def voltage_peaks(edges: Array, solve: Callable[[Array], Flow]) -> tuple[Flow, Array]:
+        flow = solve(edges)
+        return flow, np.zeros_like(flow.voltage[..., 0, :])
+
+    @staticmethod
+    def meter_kw(setpoints_kw: Array, solve: Callable[[Array], Flow]) -> Array:
+        return np.asarray(setpoints_kw[:, P].sum(axis=0))
+
+    @staticmethod
+    def meter_slopes(flow: Flow) -> Array:
+        slopes = np.zeros_like(flow.leaving)
+        slopes[:, P] = 1
+        return slopes
 
     @staticmethod
     def line_loss(line: Branch, leaving: Array, voltage: Array) -> LineLoss:

@@ -1,11 +1,12 @@
 """What a model of power flow must give.
 
 Solvers never ask which model they have. They ask it for flows, for a line's losses, and for the
-cases in which the limits must hold. Rows of buses are parents first, from the substation.
+cases in which the limits must hold. A band's two *edges* are what it offers, and its *cases* are
+what is checked. Rows of buses are parents first, from the substation.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar, Literal, NamedTuple
@@ -102,14 +103,33 @@ class LineLoss(NamedTuple):
     voltage_drop: Array  # by which the far squared voltage falls short of (1c)
 
 
+@dataclass(frozen=True)
+class FlowPhrases:
+    """The parts of a result's sentences that depend on the model. Most may be empty."""
+
+    method: str  # after "every limit holds, "
+    where_met: str = ""  # after "requests are met"
+    of_losses: str = ""  # after the losses that the exact AC power flow finds
+    of_optimum: str = ""  # after "within 0.1% of the optimum"
+    of_limits: str = ""  # after that, if the run has converged
+    of_infeasibility: str = ""  # after the limits that cannot be met
+
+
 class Network(ABC):
     """A model of power flow. Its class says what the model is like, and an instance solves it."""
 
     description: ClassVar[str]  # for a run's summary
     default_algorithm: ClassVar[str]
-    # With losses, the meter reads less than the devices inject. The problem is then not convex:
-    # it is solved in a convex model around the last flow, and optimality is proved only there.
-    has_losses: ClassVar[bool]
+    phrases: ClassVar[FlowPhrases]
+    has_losses: ClassVar[bool]  # so that the meter reads less than the devices inject
+    # A problem that is not convex is solved in a convex model around the last flow, and optimality
+    # is proved only there. Each solver then ends at a local optimum of its own, and one may fall
+    # short of another by the share `local_allowance`.
+    is_convex: ClassVar[bool]
+    local_allowance: ClassVar[float]
+    is_exact: ClassVar[bool]  # if not, its bands are also checked by the exact AC power flow
+    can_collapse: ClassVar[bool]  # so that some injections have no flow
+    flow_cost: ClassVar[int]  # the work of a flow, against that of a linear one
     keeps_ratings: ClassVar[bool]
     lowest_voltage_pu: ClassVar[float]  # whatever a bus's own limit allows
     # The backward and forward sweeps that the agents need for one flow.
@@ -123,6 +143,25 @@ class Network(ABC):
         Set-points are [device, P or Q, trajectory, slot]. The band's two edges come first, and
         they stay first.
         """
+
+    @staticmethod
+    @abstractmethod
+    def voltage_peaks(edges: Array, solve: Callable[[Array], Flow]) -> tuple[Flow, Array]:
+        """Return a flow whose first two trajectories are the edges, and a margin for voltages.
+
+        The margin is [bus, ..., slot]: how far a squared voltage can rise above that of both edges
+        between them. `solve` gives the flow of set-points [device, P or Q, ..., trajectory, slot].
+        """
+
+    @staticmethod
+    @abstractmethod
+    def meter_kw(setpoints_kw: Array, solve: Callable[[Array], Flow]) -> Array:
+        """Return the substation's active power, from [device, P or Q, ...]. NaN with no flow."""
+
+    @staticmethod
+    @abstractmethod
+    def meter_slopes(flow: Flow) -> Array:
+        """Return [bus, P or Q, ...]: the meter's gain in active power from an injection."""
 
     @staticmethod
     @abstractmethod

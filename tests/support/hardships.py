@@ -9,6 +9,7 @@ import random
 import pytest
 
 from feederflex.coordinator.optimum import limits
+from feederflex.coordinator.optimum.assessment import assess
 from feederflex.coordinator.optimum.solver import solve_centrally
 from feederflex.coordinator.results.tables import setpoints_kw
 from feederflex.protocol.messages import ENCODINGS
@@ -130,7 +131,7 @@ def check_plan(number):
     if result.deliverable:
         assert result.status == ("degraded" if lost else "converged")
         setpoints = setpoints_kw(result.devices, problem) / KW_PER_MW
-        assert not limits.breaches(problem, setpoints, scenario)
+        assert not assess(scenario, problem, setpoints).breaches
         best_kw = limits.width_kw(problem, best.setpoints)
         assert result.geomean_width_kw == pytest.approx(best_kw, rel=1e-3, abs=1e-3)
     return result

@@ -11,7 +11,7 @@ import pytest
 
 import feederflex
 from feederflex.agents.projection.devices import Devices
-from feederflex.coordinator.optimum.limits import breaches
+from feederflex.coordinator.optimum.assessment import DEVICE_LIMITS, ORDER_LIMITS, assess
 from feederflex.scenarios.problem import build_problem
 from tests.support import ROOT
 from tests.support.real import real_feeder
@@ -211,7 +211,7 @@ def test_a_best_response_earns_what_a_linear_programme_does(seed):
     ).best_response(prices)
     assert np.sum(ours * prices) == pytest.approx(np.sum(best[rows] * prices), rel=1e-4)
     best[rows] = ours
-    assert [b for b in breaches(problem, best, scenario) if b.where.startswith("device")] == []
+    assert assess(scenario, problem, best).breaches_of(DEVICE_LIMITS + ORDER_LIMITS) == []
 
 
 def test_frank_wolfe_finds_the_band():

@@ -47,7 +47,7 @@ def solved(scenario):
     assert reference.status == "optimal"
     tables = setpoint_tables(scenario, problem, reference.setpoints)
     summary = {"status": "converged", "lost": []}
-    summary["geomean_width_kw"] = width_kw(problem, reference.setpoints)
+    summary["device_width_kw"] = width_kw(problem, reference.setpoints)
     return tables, summary | theory_figures(problem, summary, tables)
 
 
@@ -94,16 +94,16 @@ def test_the_bounds_hold_and_the_cause_is_what_lifting_each_limit_shows(seed):
     tables, summary = solved(scenario)
     free_tables, free = solved(without_voltage_limits(scenario))
     assert summary["theory_bound_kw"] == pytest.approx(feederflex.width_bound(scenario))
-    for mean_kw in (summary["geomean_width_kw"], free["geomean_width_kw"]):
+    for mean_kw in (summary["device_width_kw"], free["device_width_kw"]):
         assert mean_kw <= summary["water_filling_kw"] * (1 + 1e-6)
     assert summary["water_filling_kw"] <= summary["theory_bound_kw"]
 
     basin = Basin.of(build_problem(scenario))
     free_width = widths_kw(free_tables)[basin.slots] / 1000
-    reached = basin.steady_width(widths_kw(tables)[basin.slots] / 1000)
-    unlimited, filled = basin.steady_width(free_width), basin.steady_width(basin.filled()[1])
+    reached = basin.even_width(widths_kw(tables)[basin.slots] / 1000)
+    unlimited, filled = basin.even_width(free_width), basin.even_width(basin.filled()[1])
     order = np.argsort(-basin.marginal_utility(free_width))
-    assert basin.steady_width(basin.filled_within_ratings(order)) == pytest.approx(unlimited, 1e-4)
+    assert basin.even_width(basin.filled_within_ratings(order)) == pytest.approx(unlimited, 1e-4)
     costs = {"voltage": (unlimited - reached) / filled, "ratings": 1 - unlimited / filled}
     if summary["held_back_by"] in costs:
         assert costs[summary["held_back_by"]] >= max(0.0004, max(costs.values()) - 0.003)
@@ -127,15 +127,23 @@ def test_each_cause_is_named(cause, scenario):
     assert summary["held_back_by"] == cause
     text = "\n".join(theory_lines(summary))
     assert (f"held back by {cause}" if cause else "nothing holds it back") in text
-    assert f"{summary['geomean_width_kw'] / feederflex.width_bound(scenario):.1%}" in text
+    assert f"{summary['device_width_kw'] / feederflex.width_bound(scenario):.1%}" in text
+
+
+@pytest.mark.parametrize("limit", ["charge_kw", "discharge_kw"])
+def test_a_battery_that_is_slow_one_way_is_blamed_and_not_the_feeder(limit):
+    roomy = with_batteries(HAMLET, rating_kva=100, capacity_kwh=600, **{limit: 0.1})
+    _, summary = solved(without_voltage_limits(roomy))
+    assert summary["device_width_kw"] < 0.99 * summary["water_filling_kw"]
+    assert summary["held_back_by"] == "devices"
 
 
 def test_with_weights_the_bound_is_reached_where_the_plain_mean_would_be_broken():
     roomy = with_batteries(without_voltage_limits(HAMLET), rating_kva=200, capacity_kwh=900)
     scenario = replace(roomy, objective=Objective(weights="homes"))
     tables, summary = solved(scenario)
-    assert summary["geomean_width_kw"] > 1.01 * widths_kw(tables).mean()
-    assert summary["geomean_width_kw"] == pytest.approx(feederflex.width_bound(scenario), 1e-5)
+    assert summary["device_width_kw"] > 1.01 * widths_kw(tables).mean()
+    assert summary["device_width_kw"] == pytest.approx(feederflex.width_bound(scenario), 1e-5)
 
 
 def test_lost_buses_are_left_out(runs):
@@ -190,7 +198,7 @@ def gains_from_lifting_kw(scenario):
     }
     summary = solved(scenario)[1]
     return summary["held_back_by"], {
-        cause: solved(other)[1]["geomean_width_kw"] - summary["geomean_width_kw"]
+        cause: solved(other)[1]["device_width_kw"] - summary["device_width_kw"]
         for cause, other in lifted.items()
     }
 

@@ -9,7 +9,7 @@ import pytest
 import feederflex
 from feederflex.coordinator.analysis import marginal_values
 from feederflex.coordinator.optimum.limits import width_kw
-from feederflex.coordinator.optimum.sensitivity import meter_slopes, slopes_at
+from feederflex.coordinator.optimum.sensitivity import slopes_at
 from feederflex.coordinator.optimum.solver import solve_centrally
 from feederflex.scenarios.problem import build_problem
 from tests.support.hamlet import with_feeder
@@ -89,7 +89,7 @@ def test_a_value_is_not_that_of_a_stretch_too_short_for_any_step():
 
 def test_the_meters_slopes_are_those_of_the_exact_flow():
     problem = build_problem(real_feeder(3, 8, 4))
-    slopes = meter_slopes(problem, problem.uncontrolled_flow)
+    slopes = problem.network_model.meter_slopes(problem.uncontrolled_flow)
     fallback = np.array([device.fallback for device in problem.devices])
     for row, device in enumerate(problem.devices):
         for power in (0, 1):

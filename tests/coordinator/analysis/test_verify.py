@@ -1,8 +1,10 @@
 """`verify` passes honest folders, fails edited and damaged ones, and warns of AC breaches."""
 
+import contextlib
 import json
 import re
 import shutil
+import signal
 from dataclasses import replace
 
 import numpy as np
@@ -13,12 +15,15 @@ from feederflex.coordinator.analysis.band import Band
 from feederflex.coordinator.analysis.theory_figures import KEYS
 from feederflex.coordinator.analysis.verification import examine
 from feederflex.coordinator.optimum.limits import width_kw
+from feederflex.coordinator.results.events import Delivered
+from feederflex.coordinator.results.progress import Progress
 from feederflex.coordinator.results.tables import read_columns, setpoint_tables, write_columns
 from feederflex.scenarios.arrays import LOW, UP, P, Q
 from feederflex.scenarios.devices.load import Load
 from feederflex.scenarios.model import Feeder, Line, Scenario
 from feederflex.scenarios.profiles import Profiles
 from tests.support import ROOT
+from tests.support.days import HOMES, operated
 from tests.support.feeders import random_feeder
 from tests.support.hamlet import HAMLET, command, edit_summary, read_rows, with_feeder, write_rows
 
@@ -294,3 +299,32 @@ def test_a_plan_that_cannot_be_the_run_s_is_caught(runs, folder, tmp_path):
 def test_a_missing_record_of_faults_is_caught(folder, name):
     (folder / name).unlink()
     assert failed(folder) == {"agents"}
+
+
+@pytest.mark.parametrize("flow", ["linear", "ac"])
+def test_only_a_linear_band_is_said_to_leave_out_losses(flow, tmp_path):
+    feederflex.central(with_feeder(HAMLET, power_flow=flow), out=tmp_path)
+    printed = command("verify", tmp_path, "--no-central").stdout
+    assert "Losses" in printed
+    assert ("a linear band leaves out" in printed) == (flow == "linear")
+
+
+@pytest.mark.parametrize("replan_every", [None, 2])
+def test_an_interrupted_day_is_checked_and_dispatched(replan_every, tmp_path, monkeypatch):
+    def interrupt(_, event):
+        if isinstance(event, Delivered) and event.slot == 3:
+            signal.raise_signal(signal.SIGINT)
+
+    monkeypatch.setattr(Progress, "show", interrupt)
+    with contextlib.suppress(KeyboardInterrupt):
+        operated(HOMES, out=tmp_path, replan_every=replan_every)
+    day = feederflex.read_run(tmp_path)
+    assert day.status == "interrupted"
+    assert 3 < len(day.operation["slot"]) < 12
+    assert feederflex.verify(day, write=False).faults == []
+    assert feederflex.dispatch(day, day.p_up_kw)["slot"].max() == 11
+
+    rows = read_rows(tmp_path / "operation.csv")
+    rows[1][rows[0].index("metered_kw")] = "12345"
+    write_rows(tmp_path / "operation.csv", rows)
+    assert failed(tmp_path) == {"operation"}

@@ -5,6 +5,7 @@ import pytest
 
 import feederflex
 from feederflex.coordinator.optimum import limits
+from feederflex.coordinator.optimum.assessment import assess
 from feederflex.coordinator.optimum.solver import solve_centrally
 from feederflex.coordinator.results.tables import setpoints_kw
 from feederflex.scenarios.arrays import KW_PER_MW
@@ -26,7 +27,7 @@ def assert_optimal_with_only_these_lost(result, scenario, lost, rel=1e-3):
     assert result.status == ("degraded" if lost else "converged"), result.reason
     problem = build_problem(scenario).with_fallback(lost)
     setpoints = setpoints_kw(result.devices, problem) / KW_PER_MW
-    assert not limits.breaches(problem, setpoints, scenario)
+    assert not assess(scenario, problem, setpoints).breaches
     best_kw = limits.width_kw(problem, solve_centrally(problem).setpoints)
     assert limits.width_kw(problem, setpoints) == pytest.approx(best_kw, rel=rel)
 

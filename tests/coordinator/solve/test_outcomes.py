@@ -7,7 +7,8 @@ import pytest
 
 import feederflex
 from feederflex.agents.stopping import judge
-from feederflex.coordinator.optimum import limits
+from feederflex.coordinator.optimum import wording
+from feederflex.coordinator.optimum.assessment import assess
 from feederflex.coordinator.report.text import describe
 from feederflex.scenarios.arrays import LOW, UP, P, Q
 from feederflex.scenarios.devices.battery import Battery
@@ -118,7 +119,7 @@ def test_a_battery_too_small_to_hold_the_voltage_is_infeasible(solve):
 def test_limits_that_conflict_are_named_together():
     pressure = np.zeros((4, 2, 6))
     pressure[1, LOW, [0, 1, 2, 5]], pressure[2, UP, 3], pressure[3, UP, 4] = -1, 0.5, 1e-6
-    assert limits.unmet_in_words(build_problem(VILLAGE), pressure) == (
+    assert wording.unmet_in_words(build_problem(VILLAGE), pressure) == (
         "the lower voltage limit cannot be met at bus square in slots 0 to 2, 5, "
         "while the upper voltage limit holds at bus farm in slot 3"
     )
@@ -163,13 +164,13 @@ def test_the_agents_word_alone_never_makes_a_run_converged(monkeypatch, scenario
         ("cellar", (P, LOW, 4), np.nan, "is nan kW beyond its range of active power in slot 4"),
     ],
 )
-def test_the_final_check_finds_each_kind_of_breach(device, index, kw, expected):
+def test_each_kind_of_a_devices_breach_is_put_in_words(device, index, kw, expected):
     problem = build_problem(with_feeder(VILLAGE, v_max_pu=1.2))
     setpoints = np.array([d.fallback_setpoints for d in problem.devices])
-    assert limits.breaches(problem, setpoints, VILLAGE) == []
+    assert assess(VILLAGE, problem, setpoints).breaches == []
     setpoints[[d.id for d in problem.devices].index(device)][index] = kw / 1000
-    worst = limits.breaches(problem, setpoints, VILLAGE)[0]
-    assert str(worst) == f"device {device} {expected}"
+    worst = assess(VILLAGE, problem, setpoints).breaches[0]
+    assert wording.breach_in_words(worst) == f"device {device} {expected}"
 
 
 @pytest.mark.parametrize(
