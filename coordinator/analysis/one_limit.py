@@ -37,15 +37,15 @@ class _Limits(ABC):
 
     @abstractmethod
     def change(self, moves: Array) -> Array:
-        """Of the limited quantity, for [device, P or Q, ...]."""
+        """Return the change in the limited quantity, for [device, P or Q, ...]."""
 
     @abstractmethod
     def pressure(self, multipliers: Array) -> Array:
-        """The transpose of `change`."""
+        """Apply the transpose of `change`."""
 
     @abstractmethod
     def excess(self, change: Array) -> Array:
-        """The part of a change that lies beyond the limits."""
+        """Return the part of a change that lies beyond the limits."""
 
 
 class _Voltages(_Limits):
@@ -124,7 +124,7 @@ def width_within(limit: Limit, problem: Problem, basin: Basin, setpoints: Array)
 
 
 def _times(matrix: Any, values: Array) -> Array:
-    """A product along the first axis."""
+    """Multiply along the first axis."""
     product = matrix @ values.reshape(len(values), -1)
     return np.reshape(product, (-1, *values.shape[1:]))
 

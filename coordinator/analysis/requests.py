@@ -10,7 +10,7 @@ import numpy as np
 
 from feederflex.coordinator.analysis import activations
 from feederflex.coordinator.analysis.activations import ACTIVATION, PRODUCT, is_activation
-from feederflex.coordinator.optimum.wording import slots_in_words
+from feederflex.coordinator.optimum.wording import named_slots
 from feederflex.coordinator.results.offers import activated_kw
 from feederflex.coordinator.results.tables import Table
 from feederflex.coordinator.settings.warnings import show
@@ -23,6 +23,7 @@ from feederflex.scenarios.inputs.tables import TIME, Sheet, read_table
 from feederflex.scenarios.inputs.time_columns import find_times
 from feederflex.scenarios.model import Scenario
 from feederflex.scenarios.problem import Problem
+from feederflex.scenarios.utilities.registry import RESERVE
 
 SLOT, POWER, SHARE = "slot", "p_kw", "share"
 _RANGES = {SHARE: (0.0, 1.0), ACTIVATION: (-1.0, 1.0)}
@@ -31,7 +32,7 @@ Requests = dict[str, Array]  # by column, in one of their forms
 
 
 def read_requests(path: Path, scenario: Scenario, forms: Sequence[str]) -> Requests:
-    """By slot from 0. The file's rows may be in any order, but may skip no slot."""
+    """Read requests by slot from 0. The file's rows may be in any order, but may skip no slot."""
     requests = read_requests_with_gaps(path, scenario, forms)
     if skipped := skipped_in_words(requests, scenario):
         raise InputError(f"{path}: {skipped}; a day's requests start at slot 0 and skip none")
@@ -39,31 +40,31 @@ def read_requests(path: Path, scenario: Scenario, forms: Sequence[str]) -> Reque
 
 
 def read_requests_with_gaps(path: Path, scenario: Scenario, forms: Sequence[str]) -> Requests:
-    """By slot, from 0 to the last that has a row. One that has no row is NaN."""
+    """Read requests from slot 0 to the last that has a row. A slot with no row is NaN."""
     own = [activations.column_of(product.id) for product in scenario.objective.products]
     known = SLOT, TIME, *forms, ACTIVATION, PRODUCT, *own
     return _in_order(read_table(path, known), scenario, forms)
 
 
 def skipped_in_words(requests: Requests, scenario: Scenario) -> str:
-    """Names the slots that have no row. Empty if there are none."""
+    """Name the slots that have no row, if there are any."""
     skipped = np.flatnonzero(np.isnan(next(iter(requests.values())))).tolist()
     if not skipped:
         return ""
-    words = f"has no row for {'slots' if len(skipped) > 1 else 'slot'} {slots_in_words(skipped)}"
+    words = f"has no row for {named_slots(skipped)}"
     times = scenario.profiles.time
     return f"{words} (from {times[skipped[0]]})" if times else words
 
 
 def requested_kw(request: Mapping[str, Any], up_kw: Any, low_kw: Any) -> Any:
-    """In one slot or in many, of which these are the band's edges."""
+    """Return the power that is asked in one slot or many, given the band's edges there."""
     return low_kw + request[SHARE] * (up_kw - low_kw) if SHARE in request else request[POWER]
 
 
 def in_kw(
     requests: Requests, scenario: Scenario, problem: Problem, tables: Mapping[str, Table]
 ) -> Requests:
-    """Activations become the power that they ask for, by the offers in `tables`."""
+    """Turn any activations into the power that they ask for, by the offers in `tables`."""
     if not any(map(is_activation, requests)):
         return requests
     wanted = np.nan_to_num(activations.as_array(requests, scenario))
@@ -71,7 +72,7 @@ def in_kw(
 
 
 def given_request(request: Any, scenario: Scenario) -> Requests:
-    """The same from Python: a dict or DataFrame with the file's columns, or the kW alone."""
+    """Read a request from a dict or DataFrame with the file's columns, or from the kW alone."""
     if hasattr(request, "keys") and not hasattr(request, "dtype"):
         return _in_order(sheet_of(request, "request"), scenario, [POWER])
     kw = powers(request, "request")
@@ -100,7 +101,7 @@ def _in_order(sheet: Sheet, scenario: Scenario, forms: Sequence[str]) -> Request
         raise InputError(f"{path}: {name}: reactive power cannot be requested; delete the column")
     given = [form for form in forms if form in sheet.columns]
     activated = [name for name in sheet.columns if is_activation(name)]
-    if scenario.objective.utility == "reserve":
+    if scenario.objective.utility == RESERVE:
         given, forms = given + activated[:1], [*forms, ACTIVATION]
     if activated and (given == activated[:1] or not given):
         activations.check_columns(sheet, activated, scenario)
@@ -126,7 +127,7 @@ def _in_order(sheet: Sheet, scenario: Scenario, forms: Sequence[str]) -> Request
 
 
 def _of_each_product(sheet: Sheet, scenario: Scenario) -> Requests:
-    """For every slot. A product is not activated where it has no row."""
+    """Read activations for every slot. A product is not activated where it has no row."""
     found = {}
     for name, own in activations.by_product(sheet, scenario).items():
         slots, values = _read_rows(own, [ACTIVATION], scenario)

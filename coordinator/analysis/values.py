@@ -24,7 +24,7 @@ class Prices(NamedTuple):
 
 
 def price_columns(prices: Prices) -> Table:
-    """For buses.csv."""
+    """Return the buses' prices as columns of buses.csv."""
     return {
         f"price_{name}_{edge}": rounded(prices.injected[:, power, side].ravel(), 9)
         for edge, side in (("up", UP), ("low", LOW))
@@ -33,7 +33,7 @@ def price_columns(prices: Prices) -> Table:
 
 
 def ordering_hint(problem: Problem, prices: Prices, values: Table, objective: float) -> str | None:
-    """If the inverters would earn much more at these prices with their vars in any order."""
+    """Give advice if inverters would earn much more at these prices with vars in any order."""
     if problem.substation.ordering != "all" or not np.abs(prices.limits[:, :2]).any():
         return None
     gain = 0.0
@@ -53,7 +53,7 @@ def ordering_hint(problem: Problem, prices: Prices, values: Table, objective: fl
 
 
 def earning(device: Device, prices: Array, is_ordered: bool) -> float:
-    """The most that a device can earn at its bus's prices."""
+    """Return the most that a device can earn at its bus's prices."""
     if not device.size:
         return float(np.sum(prices * device.fallback_setpoints))
     return float(np.sum(prices * Projector(device, is_ordered).best_response(prices)))

@@ -72,6 +72,7 @@ class Verification:
     ac_figures: dict[str, float | None] = field(default_factory=dict)
     advice: str = ""  # on the warnings
     input_warnings: tuple[str, ...] = ()  # those of `warnings` that are about the run's inputs
+    ac_warnings: tuple[str, ...] = ()  # those that the exact AC power flow has of a linear band
     losses_remark: str = ""  # to follow the losses in `ac_figures`
 
     @property
@@ -158,6 +159,7 @@ def _examine(result: Result, central: bool, seed: int, progress: bool) -> Verifi
         checks=tuple(checks),
         warnings=(*ac.warnings, *in_operation),
         advice=ADVICE if ac.warnings else "",
+        ac_warnings=ac.warnings,
         ac=ac.slots,
         ac_buses=ac.buses,
         ac_figures=ac.figures,

@@ -24,7 +24,7 @@ from feederflex.coordinator.report.feeder import draw_feeder
 from feederflex.coordinator.report.out_file import writing
 from feederflex.coordinator.report.text import busiest_channels, size_in_words, worst_delays
 from feederflex.coordinator.report.timeline import build_timeline
-from feederflex.coordinator.report.verdict import ac_warnings, judge
+from feederflex.coordinator.report.verdict import judge
 from feederflex.coordinator.results.figures import percent_in_words
 from feederflex.coordinator.results.folder import REPORT, is_unfinished
 from feederflex.coordinator.results.result import Result, read_run
@@ -67,7 +67,7 @@ def _content(result: Result) -> dict[str, Any]:
         "has_stores": bool(stores.stores_by_kind(result.scenario)),
         "device_width_kw": result.device_width_kw,
         "found": found,
-        "ac_warnings": ac_warnings(found),
+        "ac_warnings": found.ac_warnings,
         "verdict": verdict,
         "can_resume": is_unfinished(result.summary)
         and result.summary["runtime"] in ("processes", "sim"),

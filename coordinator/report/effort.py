@@ -71,7 +71,7 @@ def convergence_charts(result: Result) -> list[Chart]:
 
 
 def safe_width_charts(result: Result) -> list[Chart]:
-    """What stopping early would have left, against time and against bytes."""
+    """Chart what stopping early would have left, against time and against bytes."""
     checks = result.convergence
     what, of = ("revenue", "") if "revenue" in checks else ("width", " (kW)")
     _, bound_kw, safe_kw = _progress(checks)
@@ -103,7 +103,7 @@ def _progress(checks: Table) -> list[Array]:
 
 
 def _near(bound_kw: Array, width_kw: Array) -> Array:
-    """An early bound can be thousands of times the width, and would flatten it."""
+    """Leave out early bounds, which can be thousands of times the width and would flatten it."""
     return np.where(bound_kw <= 2 * np.fmax.reduce(width_kw), bound_kw, np.nan)
 
 

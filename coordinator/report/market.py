@@ -26,18 +26,16 @@ class Value(NamedTuple):
 
 
 def rankings(result: Result) -> dict[str, list[Value]]:
-    """By heading, the largest first. Only values in one unit can be compared."""
+    """Rank the largest values under a heading for each unit, since only those can be compared."""
+    if not result.values:
+        return {}
     groups: dict[str, list[Value]] = {}
-    table = result.values
-    rows = (
-        zip(*(table[name] for name in ("kind", "item", "key", "value", "bus")), strict=True)
-        if table
-        else ()
-    )
-    for kind, item, key, value, bus in rows:
+    columns = [result.values[name] for name in ("kind", "item", "key", "value", "bus")]
+    for kind, item, key, value, bus in zip(*columns, strict=True):
         unit = _UNITS.get(key.rpartition("_")[2], "unit")
         heading = "A kWh of a new battery" if key == NEW_BATTERY else f"One more {unit}"
-        if abs(value) > (unit == "pu") * _UNSEEN * (merit_of(result.summary) or 0.0):
+        negligible = _UNSEEN * (merit_of(result.summary) or 0.0) if unit == "pu" else 0.0
+        if abs(value) > negligible:
             groups.setdefault(heading, []).append(Value(f"{kind} {item}", key, value, bus))
     for values in groups.values():
         values.sort(key=lambda one: -abs(one.value) * (1 + _UNSEEN * (one.value > 0)))
@@ -53,7 +51,7 @@ def sites_are_alike(result: Result) -> bool:
 
 
 def marks(result: Result) -> dict[str, str]:
-    """By bus, what is among the most valuable there."""
+    """Say by bus what is among the most valuable there."""
     found: dict[str, list[str]] = {}
     for values in rankings(result).values():
         if values[0].key == NEW_BATTERY and sites_are_alike(result):
@@ -79,7 +77,7 @@ def offers_of(result: Result) -> list[dict[str, Any]]:
 
 
 def baseline_in_words(result: Result) -> str:
-    """Empty if the band contains the uncontrolled power."""
+    """Say where the band leaves out the uncontrolled power, if it does."""
     slots, most_kw = left_out(result.envelope)
     advice = '; objective.baseline = "uncontrolled" keeps it in'
     words = f"the band leaves out the uncontrolled power in {len(slots):,}"

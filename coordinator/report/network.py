@@ -96,7 +96,7 @@ def _ranges(result: Result, axis: Axis, voltages_pu: Array, ac: Table) -> list[C
 
 
 def lines(result: Result, problem: Problem, axis: Axis, ac_buses: Table) -> Lines | None:
-    """By the exact AC flow, whichever the run used. None if that has no solution at all."""
+    """Show the lines by the exact AC flow, whichever the run used, if that has any solution."""
     scenario, rows = result.scenario, line_rows(result.scenario, problem)
     kva, loss_kw = (
         both_sides(ac_buses, column, scenario.profiles.slots)[rows]

@@ -45,7 +45,9 @@ def timeline(
     with writing(result.folder / TIMELINE, out, force) as (path, file):
         file.write('{"displayTimeUnit": "ms", "traceEvents": [\n')
         for number, event in enumerate(events):
-            file.write(",\n" * bool(number) + json.dumps(event))
+            if number:
+                file.write(",\n")
+            file.write(json.dumps(event))
         file.write("\n]}\n")
     return path
 
@@ -98,7 +100,9 @@ def _message(
     arrival_s = sent["seconds"]
     if arrived is not None and sent.get("serial") is not None:
         arrival_s = arrived.get((sender - 1, receiver - 1, sent["epoch"], sent["serial"]))
-    name = f"{kind} to {sent['receiver']}" + ", never arrived" * (arrival_s is None)
+    name = f"{kind} to {sent['receiver']}"
+    if arrival_s is None:
+        name += ", never arrived"
     start_us = _us(sent["seconds"])
     yield _slice(sender, name, start_us, _INSTANT_US) | {"args": sent}
     if arrival_s is not None:

@@ -25,15 +25,6 @@ class Verdict:
     is_offered: bool = False
 
 
-def ac_warnings(found: Verification) -> list[str]:
-    """Return the AC power flow's warnings. The page makes no central solve, which has others."""
-    return [
-        warning
-        for warning in found.warnings
-        if warning not in found.input_warnings and not warning.startswith("in operation")
-    ]
-
-
 def judge(result: Result, found: Verification) -> Verdict:
     return _of_day(result, found) if result.operation else _of_band(result, found)
 
@@ -45,7 +36,7 @@ def _of_day(result: Result, found: Verification) -> Verdict:
     style, headline, details = day_ending(result.summary, result.operation["missed_kw"])
     if lost := result.summary["lost"]:
         details.append(f"at fallback: {listed(lost)}")
-    return Verdict(style, headline[0].upper() + headline[1:], details + ac_warnings(found), True)
+    return Verdict(style, headline[0].upper() + headline[1:], [*details, *found.ac_warnings], True)
 
 
 def _of_band(result: Result, found: Verification) -> Verdict:
@@ -55,7 +46,7 @@ def _of_band(result: Result, found: Verification) -> Verdict:
         return Verdict(style, f"{ending}: there is no band to offer", reasons)
     if not found.passed:
         return Verdict("bad", "Failed its checks: do not offer this band", found.faults)
-    warnings = ac_warnings(found)
+    warnings = found.ac_warnings
     details = [f"{result.status}: {stated_reason(result)}", *warnings]
     headline = "Checked out"
     if result.summary.get("safe_band"):

@@ -12,7 +12,7 @@ from feederflex.scenarios.problem import Problem
 
 
 def agents_prices(collector: Collector) -> Prices | None:
-    """Each bus has reported its own, and the substation what they are in the objective's units."""
+    """Gather the prices that the buses reported, in the objective's units, if all of them did."""
     found = [
         collector.answer[bus].priced
         for bus in collector.problem.bus_index
@@ -21,11 +21,10 @@ def agents_prices(collector: Collector) -> Prices | None:
     own = [one for one in found if one]
     if len(own) < len(collector.problem.buses):
         return None
+    gain = own[0].gain  # which only the substation knows
     return Prices(
-        *(
-            own[0].gain * np.array([getattr(one, part) for one in own])
-            for part in ("injected", "limits")
-        )
+        injected=gain * np.array([one.injected for one in own]),
+        limits=gain * np.array([one.limits for one in own]),
     )
 
 
@@ -37,7 +36,7 @@ def add_values(
     tables: dict[str, Table],
     own_prices: Prices | None = None,
 ) -> None:
-    """Values come from central solves. buses.csv gets the run's `own_prices`, if it has any."""
+    """Add values.csv, by central solves. buses.csv gets the run's `own_prices`, if it has any."""
     if setpoints is None or summary["status"] != "converged":
         summary["values_note"] = (
             "there are none, since prices are known only at the whole feeder's optimum"
