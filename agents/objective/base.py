@@ -181,6 +181,9 @@ class SubstationObjective(ABC):
         (bound + slope·x)·exp(-x/elasticity).
         """
         bound, slope = self._bound_and_slope(prices, earning)
+        if slope == 0:  # width has no price, so all that can be earned is a saving in losses
+            saving = earning / (self.elasticity(offered) or 1.0)
+            return bound * exp(min(saving, _LARGEST_EXPONENT))
         peak = slope * self.elasticity(offered)
         return peak * exp(min(bound / peak - 1, _LARGEST_EXPONENT)) if 0 < peak < inf else bound
 

@@ -82,7 +82,9 @@ def odd_scenario(seed, real=False):
         name=mostly(f"odd-{seed}", *NAMES),
         slot_minutes=minutes,
         profiles=Profiles(slots, columns),
-        feeder=Feeder(buses[0], kv, tuple(map(line, range(1, len(buses)))), source, low, high),
+        feeder=Feeder(
+            buses[0], kv, tuple(map(line, range(1, len(buses)))), source, low, high, "linear"
+        ),
         loads=tuple(load() for _ in range(pick(0, 1, 1, 2))),
         capacitors=tuple(Capacitor(*place(), about(kw) / 5) for _ in range(mostly(0, 1))),
         pv=tuple(pv() for _ in range(pick(0, 1, 1, 2))),

@@ -22,6 +22,14 @@ def test_set_points_keep_the_digits_that_would_show(seed, tmp_path):
     assert feederflex.verify(tmp_path).faults == []
 
 
+def test_a_band_of_the_largest_width_must_still_prove_its_losses(tmp_path):
+    """There the quadratic utility puts no price on width."""
+    options = {"set": "feeder.power_flow=ac", "algorithm": "pcpm", "runtime": "sim"}
+    result = feederflex.run(odd_scenario(204), out=tmp_path, **options)
+    assert result.status == "converged"
+    assert feederflex.verify(result).faults == []
+
+
 @pytest.mark.parametrize("seed", quick_then_slow(4, 500))
 def test_every_converged_run_verifies(seed, tmp_path, record_property, monkeypatch):
     solve_and_verify(odd_scenario(seed), tmp_path, record_property, monkeypatch)
