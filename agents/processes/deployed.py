@@ -1,4 +1,12 @@
-"""One bus's agent with no launcher: it finds its neighbours, and decides when to leave."""
+"""One bus's agent with no launcher: it finds its neighbours, and decides when to leave.
+
+It runs a host of one node, and writes that node's notices into a journal, which a thread uploads
+to the collector. After a restart, the journal also tells it the run's clock and its incarnation.
+
+Two things differ from a launched run. Neighbours start at different times, so one that has not yet
+been heard is awaited for longer. And nobody says that the run is over, so a finished agent stays
+until its neighbours have saved all its messages.
+"""
 
 import contextlib
 import dataclasses
@@ -24,14 +32,14 @@ _LOOK_EVERY_S = 0.1
 _ASK_EVERY_S = 0.25
 _SAY_EVERY_S = 10.0
 # Nobody confirms the last acknowledgement, so it is repeated.
-_FAREWELLS, _FAREWELL_EVERY_S = 8, 0.02
+_LAST_ACKNOWLEDGEMENTS, _REPEAT_EVERY_S = 8, 0.02
 # The wait for a collector that has had the whole journal before.
 _LINGER_AGAIN_S = 2.0
 
 
 @dataclass(frozen=True)
 class Post:
-    """Where an agent stands, and how long it waits there."""
+    """A deployed agent's folder, keys and peers, and how long it waits for them."""
 
     state: Path
     token: bytes
@@ -43,6 +51,8 @@ class Post:
 
 
 class DeployedAgent:
+    """Takes one bus through a deployed run: first `solve`, then `deliver`."""
+
     def __init__(
         self,
         post: Post,
@@ -52,14 +62,16 @@ class DeployedAgent:
     ) -> None:
         self._post, self._journal = post, journal
         self._is_interrupted, self._say = is_interrupted, say
-        self._past: list[Entry] = [plain.unpack(entry) for entry in journal.entries]
-        self.outcome = next((entry for entry in self._past if isinstance(entry, Outcome)), None)
+        self._earlier_entries: list[Entry] = [plain.unpack(entry) for entry in journal.entries]
+        self.outcome = next(
+            (entry for entry in self._earlier_entries if isinstance(entry, Outcome)), None
+        )
         self._uploader = JournalUploader(journal.entries, post.token, post.keys, post.collector)
         self._report: Report | None = None  # the latest with a verdict
         self._routes: dict[str, str] = {}
         self._heard_at: dict[str, float] = {}
-        self._unheard = set(post.neighbours)
-        self._distant: set[str] = set()
+        self._unheard = set(post.neighbours)  # since this agent started
+        self._distant: set[str] = set()  # peers that matter only if a bus between is lost
 
     def close(self) -> None:
         self._uploader.close()
@@ -70,36 +82,39 @@ class DeployedAgent:
         self._transport, self._resolver = transport, Resolver(addresses)
         with contextlib.closing(self._resolver):
             self._start(briefing)
-            set_up = next((entry for entry in self._past if isinstance(entry, SetUp)), None)
+            set_up = next(
+                (entry for entry in self._earlier_entries if isinstance(entry, SetUp)), None
+            )
             limit_s = briefing.rules.time_limit or inf
             while not self.outcome and not self._is_interrupted():
                 if not set_up and all(port.iteration for port in self._node.ports.values()):
-                    self._note(set_up := SetUp(self._name, self._host.now))
+                    set_up = SetUp(self._name, self._host.now)
+                    self._write_entry(set_up)
                 stop_at = set_up.seconds + limit_s if set_up else inf
                 self._turn(min(max(stop_at - self._clock(), 0.0), _LOOK_EVERY_S))
                 if self._is_finished:
                     self._finish()
                 elif self._host.now >= stop_at or self._uploader.ending == "time":
-                    self._note(OutOfTime(self._name))
+                    self._write_entry(OutOfTime(self._name))
                     self._end("not-converged", f"the time limit of {limit_s:g} s was reached")
                 elif ending := self._uploader.ending:
                     status = "not-converged" if ending == "diverged" else "failed"
                     self._end(status, "the run ended without this agent; the collector says why")
         self._node.ledger.traffic.strays += transport.refused
-        self._note(self._node.report())
+        self._write_entry(self._node.report())
         if self.outcome:
-            self._note(self.outcome)
+            self._write_entry(self.outcome)
         self._journal.sync()
 
     def deliver(self) -> bool:
-        """Wait for the collector to hold the whole journal. False if it does not."""
+        """Wait for the collector to hold the whole journal. Return False if it does not."""
         receipt = self._post.state / "delivered"
         linger_s = self._post.linger_s
         until = time.monotonic() + min(linger_s, _LINGER_AGAIN_S if receipt.exists() else inf)
         while not self._uploader.has_delivered:
             if time.monotonic() > until or self._is_interrupted():
                 return receipt.exists()
-            time.sleep(_FAREWELL_EVERY_S)
+            time.sleep(_REPEAT_EVERY_S)
         receipt.touch()
         return True
 
@@ -112,29 +127,38 @@ class DeployedAgent:
         is_awaited = bus.line and (plan.on_lost == "bridge" or plan.rejoin)
         self._orphaned_s = self._post.wait_s if is_awaited else 0.0
         self._beyond = {*Descendants(bus, {}).subtree(bus.name), *(b.child for b in bus.children)}
-        starts = [entry for entry in self._past if isinstance(entry, Started)]
-        # The clock runs on between lives, but never back: small computers forget the date.
-        seconds = max((getattr(entry, "seconds", 0.0) for entry in self._past), default=0.0)
+        starts = [entry for entry in self._earlier_entries if isinstance(entry, Started)]
+        # The clock runs on across restarts, but never back: small computers forget the date.
+        seconds = max(
+            (getattr(entry, "seconds", 0.0) for entry in self._earlier_entries), default=0.0
+        )
         if starts:
             seconds = max(seconds, starts[-1].seconds + time.time() - starts[-1].unix_s)
         self._origin, self._started_at = time.monotonic() - seconds, seconds
         self._say_at = seconds + _SAY_EVERY_S
-        self._note(Started(self._name, os.getpid(), self._transport.address, time.time(), seconds))
+        self._write_entry(
+            Started(self._name, os.getpid(), self._transport.address, time.time(), seconds)
+        )
         self._journal.sync()
-        fired = {entry.index: entry.seconds for entry in self._past if isinstance(entry, Fired)}
+        fired = {
+            entry.index: entry.seconds
+            for entry in self._earlier_entries
+            if isinstance(entry, Fired)
+        }
         self._host = Host(FolderStore(self._post.state), self._transport.send, self._hear, seconds)
         self._host.start(dataclasses.replace(briefing, incarnation=len(starts), fired=fired))
         self._node = self._host.nodes[self._name]
         self._route()
 
     def _turn(self, most_s: float) -> None:
+        """Wait for frames, for at most so long, and let the host do what is due."""
         host = self._host
         wait_s = min(max(host.deadline() - self._clock(), 0.0), most_s)
         arrivals, _ = self._transport.wait(wait_s)
         host.set_clock(self._clock(), wait_s)
         self._route()
         if self._unheard or self._is_finished:
-            self._be_patient()
+            self._excuse_silences()
         for names, data in arrivals:
             self._heard_at |= dict.fromkeys(names, host.now)
             self._unheard -= names
@@ -142,6 +166,7 @@ class DeployedAgent:
         host.run(BATCH)
 
     def _route(self) -> None:
+        """Connect to any neighbour whose address has been resolved anew, and ping it."""
         if self._resolver.endpoints != self._routes:
             before, self._routes = self._routes, dict(self._resolver.endpoints)
             self._transport.route(self._routes, self._distant)
@@ -149,8 +174,8 @@ class DeployedAgent:
                 if self._routes.get(name) != before.get(name):
                     port.link.acknowledge(self._host.now, asks=True)
 
-    def _be_patient(self) -> None:
-        """Silence is no loss in a neighbour that may be yet to start, or that may have finished."""
+    def _excuse_silences(self) -> None:
+        """Excuse the silence of a neighbour that may be yet to start, or may have finished."""
         now, ports = self._host.now, self._node.ports
         self._unheard &= ports.keys()
         is_late = now > self._started_at + self._post.wait_s and not self._is_finished
@@ -194,11 +219,11 @@ class DeployedAgent:
             self._turn(_LOOK_EVERY_S)
             if not self._is_finished or self._is_interrupted():
                 return
-        for _ in range(_FAREWELLS):
+        for _ in range(_LAST_ACKNOWLEDGEMENTS):
             self._acknowledge()
-            self._serve_until(host.now + _FAREWELL_EVERY_S)
+            self._serve_until(host.now + _REPEAT_EVERY_S)
         in_flight_until = max((port.busy_until for port in node.ports.values()), default=0.0)
-        self._serve_until(min(in_flight_until + _FAREWELL_EVERY_S, host.now + self._lost_after_s))
+        self._serve_until(min(in_flight_until + _REPEAT_EVERY_S, host.now + self._lost_after_s))
         if self._report and self._is_finished:
             reason = f"the agents stopped after {self._report.iteration:,} iterations"
             self._end(self._report.verdict, reason)
@@ -209,10 +234,10 @@ class DeployedAgent:
 
     def _serve_until(self, seconds: float) -> None:
         while self._host.now < seconds:
-            self._turn(_FAREWELL_EVERY_S)
+            self._turn(_REPEAT_EVERY_S)
 
     def _hear(self, notice: Entry) -> None:
-        self._note(notice)
+        self._write_entry(notice)
         match notice:
             case Report():
                 self._report = notice
@@ -235,7 +260,7 @@ class DeployedAgent:
             status = "safe"
         self.outcome = self.outcome or Outcome(self._name, status, reason)
 
-    def _note(self, entry: Entry) -> None:
+    def _write_entry(self, entry: Entry) -> None:
         self._journal.append(plain.pack(entry))
 
     def _clock(self) -> float:

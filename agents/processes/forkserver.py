@@ -18,11 +18,12 @@ import traceback
 from typing import NoReturn
 
 _WATCH_S = 0.5
-# Agents make no cycles as they iterate, so in a crowded host the collector would only cost time.
+# Agents make no cycles as they iterate, so in a large host collecting garbage only costs time.
 _OBJECTS_PER_COLLECTION = 50_000
 
 
 def main(control: socket.socket, preload: list[str]) -> NoReturn:
+    """Fork a host for each request on `control`, until the launcher has gone."""
     # Either sign alone can fail: the launcher may have died already, or a fork may hold its end.
     launcher, hung_up = os.getppid(), select.poll()
     hung_up.register(control, select.POLLHUP)
@@ -41,7 +42,7 @@ def main(control: socket.socket, preload: list[str]) -> NoReturn:
     for module in preload:
         importlib.import_module(module)
     load_kernels()
-    gc.freeze()  # or the collector would touch, and so copy, every shared page
+    gc.freeze()  # so that garbage collection does not touch, and so copy, every shared page
     gc.set_threshold(_OBJECTS_PER_COLLECTION)
     gc.enable()
     signal.signal(signal.SIGCHLD, signal.SIG_IGN)  # the kernel reaps the hosts
@@ -66,7 +67,7 @@ def main(control: socket.socket, preload: list[str]) -> NoReturn:
 
 
 def _next_request(control: socket.socket) -> list[int]:
-    """The request "?" wants a receipt."""
+    """Return the next host's pipe and log, or nothing at the end. "?" asks for a receipt."""
     try:
         request, descriptors, *_ = socket.recv_fds(control, 1, 2)
         if request == b"?":

@@ -1,12 +1,21 @@
 """A host as a process: real sockets, real time, and a pipe to the launcher.
 
-The launcher sends ("briefing", briefing, keys, peers, folder), then ("addresses", addresses, clock,
-origin) whenever they change, ("fired", index, seconds) when a partition begins, and at last
-("finish",). The origin is the launcher's monotonic time at which the run's clock showed 0.
-Under `operate` or `live` it also sends ("read", bus, reading), ("show",), and ("situation", number,
-situation, clock, origin), which is answered by ("met", number, epoch).
-The host answers with its address, and then with notices. On another machine, the first order is
-("place", bind, folder).
+The launcher sends these commands. `seconds` is the run's clock, and `origin` is the launcher's
+monotonic time at which that showed 0.
+
+    ("place", bind, folder)                       first, and only on another machine
+    ("briefing", briefing, keys, peers, folder)   answered by ("listening", address, pid)
+    ("addresses", addresses, seconds, origin)     starts the host, and comes again on any change
+    ("fired", index, seconds)                     a partition has begun
+    ("finish",)                                   answered by reports, and then ("finished",)
+
+Under `operate` or `live`, it also sends:
+
+    ("situation", number, situation, seconds, origin)   answered by ("answered", number, epoch)
+    ("read", bus, reading)
+    ("statuses",)
+
+All else that the host sends is a notice.
 """
 
 import os
@@ -33,15 +42,17 @@ _FRAME_MARGIN_BYTES = 1 << 16
 
 
 class HostProcess:
+    """Runs one `Host` for a launcher."""
+
     def __init__(self, pipe: Pipe) -> None:
         self._pipe = pipe
-        self._orders: list[Any] = []
-        order = self._next_order()
+        self._commands: list[Any] = []
+        command = self._next_command()
         place = None
-        if order[0] == "place":
-            place, order = order[1:], self._next_order()
+        if command[0] == "place":
+            place, command = command[1:], self._next_command()
         self._briefing: Briefing
-        _, self._briefing, keys, peers, folder = order
+        _, self._briefing, keys, peers, folder = command
         bind, folder = place or (LOOPBACK, folder)
         self._folder, self._is_local = Path(os.fsdecode(folder)), place is None
         try:
@@ -54,16 +65,19 @@ class HostProcess:
         self._unanswered: int | None = None
 
     def serve(self) -> None:
+        """Wait for the neighbours' addresses, run until told to finish, and report."""
         pipe, transport = self._pipe, self._transport
         pipe.send(("listening", transport.address, os.getpid()))
-        order = self._next_order()
-        while order[0] == "fired":
-            self._briefing.fired.setdefault(*order[1:])
-            order = self._next_order()
-        if order[0] == "finish":
+        command = self._next_command()
+        while command[0] == "fired":
+            _, index, seconds = command
+            self._briefing.fired.setdefault(index, seconds)
+            command = self._next_command()
+        if command[0] == "finish":
             return
-        self._set_clock(order[2], order[3], self._briefing.situation.is_frozen)
-        self._route(order[1])
+        _, addresses, seconds, origin = command
+        self._set_clock(seconds, origin, self._briefing.situation.is_frozen)
+        self._route(addresses)
         store, media = FolderStore(self._folder), SharedMedia(self._folder / MEDIA)
         host = Host(store, transport.send, pipe.post, self._clock(), self._clock, media)
         host.start(self._briefing)
@@ -77,40 +91,43 @@ class HostProcess:
 
     def _run(self, host: Host) -> None:
         while True:
-            while self._orders:
-                if (order := self._orders.pop(0))[0] == "finish":
+            while self._commands:
+                if (command := self._commands.pop(0))[0] == "finish":
                     return
-                self._obey(order, host)
+                self._obey(command, host)
             wait_s = min(max(host.deadline() - self._clock(), 0.0), 1.0)
-            if wait_s and self._unanswered is not None:  # so any fault that it brought has struck
+            # It answers only when idle, so that any fault in the new situation has struck.
+            if wait_s and self._unanswered is not None:
                 epoch = max(node.epoch for node in host.nodes.values())
-                self._pipe.post(("met", self._unanswered, epoch))
+                self._pipe.post(("answered", self._unanswered, epoch))
                 self._unanswered = None
             if self._pipe.is_behind:
                 self._pipe.push()
                 wait_s = min(wait_s, _PUSH_EVERY_S)
-            arrivals, has_orders = self._transport.wait(wait_s, [self._pipe.fileno()])
-            for arrival in arrivals:
-                host.receive(*arrival)
-            if has_orders:
-                self._orders += self._pipe.receive()
+            arrivals, has_commands = self._transport.wait(wait_s, [self._pipe.fileno()])
+            for speaks_for, data in arrivals:
+                host.receive(speaks_for, data)
+            if has_commands:
+                self._commands += self._pipe.receive()
             host.set_clock(self._clock(), wait_s)
             try:
                 host.run(BATCH)
             except Halt as halt:
-                host.tell_times()
-                for node in host.nodes.values():
-                    node.save_if_between_plans()
-                self._pipe.flush()  # the launcher must know that this was planned
-                os.kill(
-                    os.getpid(), signal.SIGKILL if isinstance(halt.fault, Crash) else signal.SIGSTOP
-                )
-                at = halt.fault.at_iteration or host.nodes[halt.bus].report().iteration
-                self._pipe.post(Happened("wake", halt.bus, at, self._clock()))
-                host.nudge(halt.bus)
+                self._halt(host, halt)
 
-    def _obey(self, order: Any, host: Host) -> None:
-        match order:
+    def _halt(self, host: Host, halt: Halt) -> None:
+        """Kill or stop this process, as planned. After a pause, the launcher continues it."""
+        host.tell_times()
+        for node in host.nodes.values():
+            node.save_if_between_plans()
+        self._pipe.flush()  # the launcher must know that this was planned
+        os.kill(os.getpid(), signal.SIGKILL if isinstance(halt.fault, Crash) else signal.SIGSTOP)
+        iteration = halt.fault.at_iteration or host.nodes[halt.bus].report().iteration
+        self._pipe.post(Happened("wake", halt.bus, iteration, self._clock()))
+        host.nudge(halt.bus)
+
+    def _obey(self, command: Any, host: Host) -> None:
+        match command:
             case ("fired", index, seconds):
                 for node in host.nodes.values():
                     node.injector.mark_fired(index, seconds)
@@ -122,11 +139,11 @@ class HostProcess:
                 host.set_situation(situation)
             case ("read", bus, reading):
                 host.read_meter(bus, reading)
-            case ("show",):
+            case ("statuses",):
                 host.tell_statuses()
 
     def _set_clock(self, seconds: float, origin: float, is_frozen: bool) -> None:
-        """It never goes back, though each host stops a little later than the launcher."""
+        """Follow the launcher's clock, but never back: a host stops a little later than that."""
         self._earliest_s = max(seconds, self._clock()) if self._origin else seconds
         self._origin = origin if self._is_local else time.monotonic() - seconds
         self._is_frozen = is_frozen
@@ -140,14 +157,14 @@ class HostProcess:
             return self._earliest_s
         return max(time.monotonic() - self._origin, self._earliest_s)
 
-    def _next_order(self) -> Any:
-        while not self._orders:
-            self._orders += self._pipe.receive()
-        return self._orders.pop(0)
+    def _next_command(self) -> Any:
+        while not self._commands:
+            self._commands += self._pipe.receive()
+        return self._commands.pop(0)
 
 
 def largest_frame(briefing: Briefing) -> int:
-    """Room for every field at once, in float64."""
+    """Return a bound on a frame's bytes: room for every field at once, in float64."""
     slots = briefing.buses[0].slots
     numbers = sum(
         most_numbers(shape, slots) for shape in message_shapes(briefing.rules, slots).values()

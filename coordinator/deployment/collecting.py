@@ -97,7 +97,7 @@ class Collection:
             "copy their folders beside the collector's, and run it again",
         )
         reports = collector.answer or collector.reports
-        collector.seconds = max((report.seconds for report in reports.values()), default=0.0)
+        collector.note_clock(max((report.seconds for report in reports.values()), default=0.0))
 
     def _is_over(self) -> bool:
         now, lost_after_s = time.monotonic(), self._plan.lost_after_s
@@ -143,7 +143,7 @@ class Collection:
     def _serve(self, transport: Answering) -> None:
         """Store the batches that arrive within a moment, and acknowledge each."""
         for (bus,), data in transport.wait(_LOOK_EVERY_S)[0]:
-            self._collector.launcher_bytes += len(data)
+            self._collector.count_bytes(len(data))
             if batch := self._batch(data):
                 session, first, entries = batch
                 self._called_at = self._heard_at[bus] = time.monotonic()
@@ -197,7 +197,7 @@ class Collection:
         if entry is None:
             if name not in self._refused:
                 self._refused.add(name)
-                collector.log("refused", 0.0, bus=name)
+                collector.events.log("refused", 0.0, bus=name)
             return
         if name == self._substation:
             self.wall_s = max(self.wall_s, getattr(entry, "seconds", 0.0))
@@ -211,10 +211,8 @@ class Collection:
             case Outcome():
                 self._finished_buses.add(name)
             case Started():
-                if name in collector.placements:
-                    collector.restarted([bus], entry.seconds)
-                collector.history.starts[name] = collector.history.starts.get(name, 0) + 1
-                collector.placements[name] = Placement(self._buses[name], entry.pid, entry.address)
+                placement = Placement(self._buses[name], entry.pid, entry.address)
+                collector.note_own_start(bus, placement, entry.seconds)
             case Silence() if self._may_be_excluded(entry):
                 self._silences_of_parents.append(entry)
             case _:

@@ -11,7 +11,7 @@ import numpy as np
 from feederflex.agents.hosting.notices import Advanced, Checked, Statuses
 from feederflex.agents.stopping.finding import Finding
 from feederflex.coordinator.analysis.day import missed_kw
-from feederflex.coordinator.live.hands import Condition
+from feederflex.coordinator.live.manual_faults import Condition
 from feederflex.coordinator.operation.day import Day
 from feederflex.coordinator.optimum.limits import limits_pu
 from feederflex.coordinator.report.charts import slot_axis

@@ -17,14 +17,14 @@ from feederflex.agents.hosting.notices import Acted, Adopted, Settled
 from feederflex.coordinator.analysis.requests import Requests, in_kw, requested_kw
 from feederflex.coordinator.operation import outages
 from feederflex.coordinator.operation.inputs import DayInputs
-from feederflex.coordinator.operation.plant import Outcome, Plant
+from feederflex.coordinator.operation.plant import Plant, SlotOutcome
 from feederflex.coordinator.operation.state import DayState
 from feederflex.coordinator.optimum.limits import mean_width_kw, metered_kw
 from feederflex.coordinator.results.events import Delivered, Event, Incident
 from feederflex.coordinator.results.offers import with_offers
 from feederflex.coordinator.results.tables import setpoint_tables
 from feederflex.coordinator.runtimes.collector import Collector, Ending
-from feederflex.coordinator.runtimes.world import Runtime
+from feederflex.coordinator.runtimes.world import Driver
 from feederflex.coordinator.settings.options import Settings
 from feederflex.scenarios.arrays import KW_PER_MW, LOW, UP, Array, P
 from feederflex.scenarios.model import Scenario
@@ -38,7 +38,7 @@ _QUIET = 0.25
 
 
 class Day:
-    _runtime: Runtime
+    _driver: Driver
 
     def __init__(
         self,
@@ -59,7 +59,8 @@ class Day:
         self._fallback = np.reshape([device.fallback for device in devices], (-1, 2, slots))
         self._rows: dict[str, list[int]] = {bus: [] for bus in self._problem.bus_index}
         for row, device in enumerate(devices):
-            self._rows[device.bus] += [row] * (device.size > 0)
+            if device.size > 0:
+                self._rows[device.bus].append(row)
         loaded, none = np.full((len(devices), 2, 2, slots), np.nan), np.empty(0)
         self.state: DayState = collector.history.day or DayState(
             {}, none, loaded, none, self._plant.unused, moved=collector.history.moved
@@ -74,21 +75,21 @@ class Day:
         self._acted_at = 0.0
         self._asked_in = -1  # the last slot whose request has been given
         self._script = self._whole_day()
-        collector.outcomes_to = self._hear_outcome
+        collector.divert_endings(self._hear_outcome)
         if self.state.outcome:
             self._world.slot = self.state.slot
-            collector.iteration = self._iterations_counted
+            collector.events.reach(self._iterations_counted)
             outages.put_in_force(collector, self.state)
             is_due = self.is_plan_due
             self._change(
                 gate=self.state.slot if is_due else None, used=self._measured if is_due else {}
             )
 
-    def attend(self, runtime: Runtime) -> float:
-        self._runtime = runtime
+    def attend(self, driver: Driver) -> float:
+        self._driver = driver
         if self._is_owed:
             self._is_owed = False
-            runtime.read(self._substation, self._reading)
+            driver.read_meter(self._substation, self._reading)
         return next(self._script, inf)
 
     def hear(self, event: Event) -> None:
@@ -114,7 +115,7 @@ class Day:
         first = state.slot + 1 if self._asked_in == state.slot else state.slot
         details: dict[str, Any] = {"bus": self._substation, "by_hand": True, "slot": first}
         details |= request or {}
-        collector.log("request", collector.seconds, **details)
+        collector.events.log("request", collector.seconds, **details)
 
     def next_request(self) -> dict[str, float | None] | None:
         """That of the slot under way or next, in kW and as a share. None if there is no band."""
@@ -127,7 +128,7 @@ class Day:
 
     def _hear_acted(self, acted: Acted) -> None:
         """Each host has its own pipe, so the substation need not be the first to be heard."""
-        self._acted[acted.bus], self._acted_at = acted, self._runtime.clock()
+        self._acted[acted.bus], self._acted_at = acted, self._driver.clock()
         if acted.bus == self._substation and acted.turn == self._reading.turn:
             done = {bus for bus, own in self._acted.items() if own.turn == acted.turn}
             self._answer, self._behind = acted, self._rows.keys() - done
@@ -146,30 +147,32 @@ class Day:
             self._world.slot = state.slot
             if self._world.situation.step is not None:
                 self._change(is_frozen=True)
-                self._runtime.announce()
+                self._driver.announce()
                 yield from self._until(lambda: not self._world.situation.is_frozen)
             yield from self._switch_faults()
             if self.is_plan_due:
                 yield from self._plan_again()
             yield from self._deliver()
-        collector.outcomes_to = None
+        collector.divert_endings(None)
         collector.end("verdict")
 
     def _first_plan(self) -> Waits:
         collector, state = self._collector, self.state
         yield from self._until(lambda: self._ended is not None)
         assert self._ended
-        collector.ending, collector.reason = self._ended
+        ending, reason = self._ended
+        collector.set_ending(ending, reason)  # the first plan is concluded as a run would be
         if found := self._conclude():
-            collector.ending, collector.history.day = None, state
+            collector.set_ending(None, reason)
+            collector.history.day = state
             state.outcome, state.setpoints = found
             state.edges_kw = metered_kw(self._problem, KW_PER_MW * state.setpoints)
             state.billed = self._spent
-            self._close_gate("adopted", collector.iterations, self._runtime.clock())
+            self._close_gate("adopted", collector.iterations, self._driver.clock())
 
     def _plan_again(self) -> Waits:
-        collector, runtime, state = self._collector, self._runtime, self.state
-        began_s, before = runtime.clock(), self._iterations_counted
+        collector, driver, state = self._collector, self._driver, self.state
+        began_s, before = driver.clock(), self._iterations_counted
         away = self._away()
         if self._substation in away or (away and collector.rules.plan.on_lost == "fail"):
             self._close_gate("skipped", 0, 0.0)
@@ -180,9 +183,9 @@ class Day:
             collector.await_plan()
             self._ended = None
         yield from self._announce()
-        self._change(epoch=runtime.top_epoch + 1)
-        runtime.announce(only_to=self._substation)
-        deadline = runtime.clock() + (self._settings.time_limit or inf)
+        self._change(epoch=driver.top_epoch + 1)
+        driver.announce(only_to=self._substation)
+        deadline = driver.clock() + (self._settings.time_limit or inf)
         yield from self._until(lambda: self._ended is not None, deadline)
         outcome: str = self._ended[0] if self._ended else "late"
         if outcome == "verdict":
@@ -191,7 +194,7 @@ class Day:
             outcome = "adopted"
             self._offer_anew()
         iterations = max(collector.iterations - before, 0)
-        self._close_gate(outcome, iterations, runtime.clock() - began_s)
+        self._close_gate(outcome, iterations, driver.clock() - began_s)
 
     def _offer_anew(self) -> None:
         state, rest = self.state, np.s_[..., self.state.slot :]
@@ -207,34 +210,34 @@ class Day:
         width_kw = mean_width_kw(rest, state.edges_kw[UP] - state.edges_kw[LOW])
         state.plans.append([state.slot, outcome, iterations, round(seconds, 6), round(width_kw, 6)])
         if outcome != "adopted":
-            collector.log(f"plan-{outcome}", self._runtime.clock(), bus=self._substation)
+            collector.events.log(f"plan-{outcome}", self._driver.clock(), bus=self._substation)
         state.planned_from = state.slot
         collector.await_plan()
-        collector.save_history(self._runtime.clock())  # first, since agents then forget the solve
+        collector.save_history(self._driver.clock())  # first, since agents then forget the solve
         if self._world.situation.gate is not None:
             self._change(gate=None, used={}, epoch=0)
-            self._runtime.announce()
+            self._driver.announce()
 
     def _switch_faults(self) -> Waits:
         ended = outages.put_in_force(self._collector, self.state)
         if ended is not None:
-            self._runtime.announce()
+            self._driver.announce()
             for bus in ended:
-                self._runtime.revive(bus)
-        if ended is not None or not self._runtime.is_settled:
+                self._driver.revive(bus)
+        if ended is not None or not self._driver.is_settled:
             yield from self._settle()
 
     def _deliver(self) -> Waits:
-        state, runtime = self.state, self._runtime
+        state, driver = self.state, self._driver
         up, low = state.edges_kw[:, state.slot].tolist()
         request_kw, self._asked_in = self._request_kw(), state.slot
         reading = Reading(state.slot, 0, min(max(request_kw, low), up), up, low)
-        ends_at = runtime.clock() + self._slot_s
+        ends_at = driver.clock() + self._slot_s
         self._acted, self._behind = {}, set()
-        while runtime.clock() < ends_at and self._substation not in self._away():
+        while driver.clock() < ends_at and self._substation not in self._away():
             missing, self._answer = self._behind - self._away(), None
             self._reading = replace(reading, turn=self._reading.turn + 1)
-            runtime.read(self._substation, self._reading)
+            driver.read_meter(self._substation, self._reading)
             yield from self._until(
                 lambda: bool(self._answer) or self._substation in self._away(), ends_at
             )
@@ -258,7 +261,7 @@ class Day:
         plan = self._collector.rules.plan
         quiet_s = _QUIET * self._slot_s if self._is_reliable else plan.deadline_ms / 1000
         while self._behind - missing - self._away():
-            if self._runtime.clock() >= (deadline := min(self._acted_at + quiet_s, ends_at)):
+            if self._driver.clock() >= (deadline := min(self._acted_at + quiet_s, ends_at)):
                 return
             yield deadline
 
@@ -269,7 +272,9 @@ class Day:
         collector, state, outcome = self._collector, self.state, self._outcome()
         for device in (device for device in outcome.hopeless if device.id not in state.hopeless):
             state.hopeless.append(device.id)
-            collector.log("out-of-reach", self._runtime.clock(), bus=device.bus, device=device.id)
+            collector.events.log(
+                "out-of-reach", self._driver.clock(), bus=device.bus, device=device.id
+            )
         metered, voltages = KW_PER_MW * outcome.flow.meter[P, 0], outcome.flow.voltage_pu[:, 0]
         limited, spent = voltages[1:] if len(voltages) > 1 else voltages, self._spent
         row = [*state.edges_kw[:, state.slot], request_kw, metered, limited.min(), limited.max()]
@@ -278,10 +283,10 @@ class Day:
         state.used, state.billed, state.slot = outcome.used, spent, state.slot + 1
         state.overruled += outcome.overruled
         if collector.rules.plan.faults or collector.history.is_steered or self.is_plan_due:
-            collector.save_history(self._runtime.clock())
+            collector.save_history(self._driver.clock())
         collector.tell(Delivered(state.slot - 1, state.rows[-1], voltages))
 
-    def _outcome(self) -> Outcome:
+    def _outcome(self) -> SlotOutcome:
         setpoints = self._at_rest(np.s_[..., self.state.slot : self.state.slot + 1])[..., 0]
         for bus, acted in self._acted.items():
             if acted.setpoints is not None:
@@ -292,18 +297,18 @@ class Day:
         return resting(self.state.loaded[slots], self._fallback[slots])
 
     def _away(self) -> set[str]:
-        return outages.out_of_reach(self._collector, self._runtime)
+        return outages.out_of_reach(self._collector, self._driver)
 
     def _announce(self) -> Waits:
-        self._runtime.announce()
+        self._driver.announce()
         yield from self._settle()
 
     def _settle(self) -> Waits:
-        deadline = self._runtime.clock() + self._collector.rules.plan.lost_after_s
-        yield from self._until(lambda: self._runtime.is_settled, deadline)
+        deadline = self._driver.clock() + self._collector.rules.plan.lost_after_s
+        yield from self._until(lambda: self._driver.is_settled, deadline)
 
     def _until(self, is_done: Callable[[], bool], deadline: float = inf) -> Waits:
-        while not is_done() and self._runtime.clock() < deadline:
+        while not is_done() and self._driver.clock() < deadline:
             yield deadline
 
     def _change(self, **changes: Any) -> None:

@@ -2,7 +2,7 @@
 
 from feederflex.coordinator.operation.state import DayState
 from feederflex.coordinator.runtimes.collector import Collector
-from feederflex.coordinator.runtimes.world import Runtime
+from feederflex.coordinator.runtimes.world import Driver
 from feederflex.protocol.faults import Crash, Outage, Partition, Pause
 
 
@@ -23,10 +23,10 @@ def put_in_force(collector: Collector, state: DayState) -> list[str] | None:
     return None if before == set(world.faults) else ended
 
 
-def out_of_reach(collector: Collector, runtime: Runtime) -> set[str]:
+def out_of_reach(collector: Collector, driver: Driver) -> set[str]:
     """The buses that no order can reach before this slot is over."""
     problem, plan = collector.problem, collector.rules.plan
-    away = {bus for bus, returns in runtime.down().items() if not returns}
+    away = {bus for bus, returns in driver.down().items() if not returns}
     for index, fault in collector.world.faults.items():
         is_lasting = isinstance(fault, Partition) and fault.seconds is None
         if isinstance(fault, Partition) and is_lasting and index in collector.history.fired:

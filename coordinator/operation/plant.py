@@ -17,7 +17,7 @@ from feederflex.scenarios.networks.network import Flow
 _ALLOWANCE = DEVICE_ACCURACY / KW_PER_MW
 
 
-class Outcome(NamedTuple):
+class SlotOutcome(NamedTuple):
     powers: Array  # [device, P or Q]
     flow: Flow
     used: Array  # by each store, after the slot
@@ -49,7 +49,7 @@ class Plant:
         self._keep, self._loss = np.reshape([(s.keep, s.loss) for s in stores.values()], (-1, 2)).T
         self.unused = np.zeros(len(stores))
 
-    def apply(self, slot: int, setpoints: Array, used: Array) -> Outcome:
+    def apply(self, slot: int, setpoints: Array, used: Array) -> SlotOutcome:
         """Each device comes as near to its set-point as it can. With none, NaN, it falls back."""
         lower, upper, rows = self._lower[..., slot], self._upper[..., slot], self._rows
         is_set = np.isfinite(setpoints)
@@ -62,7 +62,7 @@ class Plant:
         spare = np.sqrt(np.maximum(self._ratings**2 - powers[:, P] ** 2, 0.0))
         powers[:, Q] = powers[:, Q].clip(-spare, spare)
         is_hopeless = (np.abs(given - needed) > _ALLOWANCE) & (lower < upper)[rows, P]
-        return Outcome(
+        return SlotOutcome(
             powers,
             self.problem.flow(powers[..., None]),
             kept + np.maximum(given, self._loss * given),

@@ -1,170 +1,179 @@
-"""Gathers what hosts report, and knows when a run is over. It takes no algorithmic decision."""
+"""The supervisor of a run: it briefs hosts, hears their notices, and says when the run is over.
 
-import secrets
-from collections import Counter
-from collections.abc import Callable, Sequence
-from dataclasses import field, replace
+It relays no message between agents, and takes no algorithmic decision. It has no loop and no clock
+of its own. A *driver* has those, and there is one for each runtime:
+
+- `sim.py`, for one host in virtual time;
+- `processes.py`, for hosts as processes, on this machine or on Dask's workers;
+- `deployment/collecting.py`, for deployed agents, whose notices come in their journals.
+
+A driver asks for a `briefing` as it starts a host, passes each notice to `hear`, and stops once
+there is an `ending`. The supervisor hands each notice on to the part whose job it is:
+
+- `Reports` gathers the verdicts, and `SafeBands` the shares of safe bands;
+- `FailureDetector` judges silences and errors;
+- `EventLog` makes the lines of events.jsonl;
+- `History` is what must outlast the launcher, for `resume`.
+
+What only onlookers need goes straight to the run's observers. A day of operation and the live page
+change the agents' surroundings through the `World`.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from math import inf
-from typing import Any, Literal
+from typing import Literal
 
 from feederflex.agents.hosting import notices
-from feederflex.agents.hosting.port import SILENT_PARENT
 from feederflex.agents.hosting.stopwatch import Timed
-from feederflex.agents.processes.checkpoint_files import FolderStore, load_file, save_file
+from feederflex.agents.processes.checkpoint_files import save_file
 from feederflex.agents.rules import Rules
-from feederflex.agents.stopping.finding import Finding
-from feederflex.coordinator.results.events import Incident, Observer, Secured
+from feederflex.coordinator.results.events import Observer, Secured
 from feederflex.coordinator.results.folder import FAULTS, RunFolder
 from feederflex.coordinator.results.tables import Placement
-from feederflex.coordinator.runtimes.roll_call import RollCall
-from feederflex.coordinator.runtimes.safe_bands import SafeBands, WholeBand
+from feederflex.coordinator.runtimes.event_log import EventLog
+from feederflex.coordinator.runtimes.failure_detector import Failure, FailureDetector, Trouble
+from feederflex.coordinator.runtimes.history import History, open_history
+from feederflex.coordinator.runtimes.reports import Reports
+from feederflex.coordinator.runtimes.safe_bands import SafeBands
 from feederflex.coordinator.runtimes.world import World
 from feederflex.coordinator.settings.plans import at_fallback, write_plan
 from feederflex.coordinator.settings.snapshot import Snapshot
-from feederflex.protocol.faults import Crash, Fault, Outage, Partition, length_s
-from feederflex.protocol.plain import record
-from feederflex.scenarios.arrays import Array
+from feederflex.protocol.faults import Crash, Fault
 from feederflex.scenarios.files import replacing
 from feederflex.scenarios.problem import Bus, Problem
 
+__all__ = ["Collector", "Ending", "History"]
+
 Ending = Literal["verdict", "diverged", "failed", "interrupted", "time"]
-MOST_UPSETS = 500
-
-
-@record()
-class History:
-    """What `resume` must know besides the agents' own checkpoints."""
-
-    token: bytes = field(default_factory=lambda: secrets.token_bytes(16))
-    starts: dict[str, int] = field(default_factory=dict)  # how often each bus's host has started
-    restarts: dict[str, int] = field(default_factory=dict)  # how often because it had died
-    fired: dict[int, float] = field(default_factory=dict)  # when, by the fault's place in the plan
-    gone: list[str] = field(default_factory=list)  # crashed for good
-    excluded: list[str] = field(default_factory=list)  # or bridged
-    findings: dict[tuple[int, int], Finding] = field(default_factory=dict)  # by epoch, iteration
-    seconds: float = 0.0  # the run's clock when this was saved
-    snapshot: Snapshot | None = None
-    # Whether the agents' state may stem from other inputs, since release 0.1.0 took no snapshot.
-    untied: bool = False
-    bands: dict[int, WholeBand] = field(default_factory=dict)  # under anytime, by epoch
-    curve: list[Array] = field(default_factory=list)  # its rows so far
-    day: Any = None  # under `operate`, once the first plan is in force
-    is_steered: bool = False  # whether it is a day under `live`, which a replay would not repeat
-    moved: dict[str, float] | None = None  # the request, if that was moved before the day began
-
-    @property
-    def is_tied(self) -> bool:
-        return self.snapshot is not None and not self.untied
+# After any of these notices, a driver whose run can be resumed saves the history.
+CHANGES_HISTORY = (notices.Fired, notices.Silence, notices.Returned)
 
 
 class Collector:
+    """Supervises one run, whatever drives it."""
+
     def __init__(
         self, problem: Problem, rules: Rules, trace: bool, folder: RunFolder, tell: Observer
     ) -> None:
         self.problem = problem.with_lineage() if rules.plan.on_lost == "bridge" else problem
-        self.rules, self.folder = rules, folder
-        self._trace, self.tell, self.world = trace, tell, World(rules.plan)
-        # If it is set, it is told of any ending but an interruption, and the run goes on.
-        self.outcomes_to: Callable[[Ending, str], None] | None = None
-        self.history: History = load_file(folder.history) or History()
+        self.rules, self.folder, self.tell = rules, folder, tell
+        self._trace = trace
+        self.time_limit = rules.time_limit or inf  # on the run's clock
+
+        self.world = World(rules.plan)
+        self.history = history = open_history(folder, problem.bus_index)
+        self.events = EventLog(tell, self.world, history)
+        self.safe_bands = SafeBands(problem, rules.plan, history.findings, history.bands)
+        self._reports = Reports(self.problem, rules.plan, folder.checkpoints)
+        self._detector = FailureDetector(self.problem, rules, history, self.events)
+
         self.ending: Ending | None = None
         self.reason = ""
-        self.iteration, self.seconds, self.launcher_bytes = 0, 0.0, 0
+        self._endings_go_to: Callable[[Ending, str], None] | None = None
+        self.began_s = history.seconds  # on the run's clock, which a resume does not set back
+        self.seconds = 0.0  # that clock, as last noted
+        self.launcher_bytes = 0
         self.placements: dict[str, Placement] = {}
-        self.reports: dict[str, notices.Report] = {}  # each bus's latest
-        self.answer: dict[
-            str, notices.Report
-        ] = {}  # with a verdict, from every bus that is not lost
-        self._ledgers: dict[str, notices.Ledger] = {}
-        self.safe_bands = SafeBands(problem, rules.plan, self.history.findings, self.history.bands)
-        self.time_limit = rules.time_limit or inf  # on the run's clock
-        self._verdicts: dict[int, RollCall[notices.Report]] = {}  # by epoch
-        self._logged_iteration = 0
-        if self.history.starts:
-            self._review_checkpoints()
-        self.began_s = self.history.seconds
         self.times: list[Timed] = []
-        self._upsets: Counter[str] = Counter()  # by bus, since the agents last got any further
         if band := self.safe_bands.best(self.lost):
             tell(Secured(band.safe))
 
+    # What is known of the run
+
+    @property
+    def reports(self) -> dict[str, notices.Report]:
+        """Each bus's latest report."""
+        return self._reports.latest
+
+    @property
+    def answer(self) -> dict[str, notices.Report]:
+        """A report with a verdict from every bus that is not lost. Empty until all are in."""
+        return self._reports.answer
+
     @property
     def given_up(self) -> list[str]:
+        """The buses that a neighbour has excluded or bridged."""
         if self.answer:
             return [bus for report in self.answer.values() for bus in report.lost]
         return self.history.excluded
 
     @property
     def lost(self) -> list[str]:
+        """The buses at their fallback: those given up, and any that were excluded with them."""
         return at_fallback(self.problem, self.rules.plan, self.given_up)
 
     @property
+    def iteration(self) -> int:
+        """The last iteration of which the substation told while it ran."""
+        return self.events.iteration
+
+    @property
     def iterations(self) -> int:
-        """The substation's, as far as is known."""
+        """How many iterations the substation has done, by that or by its report."""
         root = self.reports.get(self.problem.substation.name)
         return max(self.iteration, root.iteration if root else 0)
 
-    def await_plan(self) -> None:
-        """Forget the verdicts on the last."""
-        self.answer, self._verdicts = {}, {}
+    def ledger(self, bus: str) -> notices.Ledger:
+        """Return the last counts that the bus's agent recorded."""
+        return self._reports.ledger(bus)
+
+    # What a driver tells it
 
     def briefing(self, buses: Sequence[Bus], checkpoints: bool, timed: bool) -> notices.Briefing:
-        """For a host that is about to start. Its start is counted, but not yet saved."""
+        """Brief a host that is about to start. Its start is counted, but not yet saved."""
         history, names = self.history, {bus.name for bus in buses}
         incarnation = max(history.starts.get(name, 0) for name in names)
         history.starts |= dict.fromkeys(names, incarnation + 1)
-        goal = self.problem.goal if self.problem.substation.name in names else None
-        terms = self.rules, history.token, self._trace, checkpoints
-        now = incarnation, dict(history.fired), timed and not self.rules.operates
-        return notices.Briefing(tuple(buses), goal, *terms, *now, self.world.situation_of(buses))
+        return notices.Briefing(
+            buses=tuple(buses),
+            goal=self.problem.goal if self.problem.substation.name in names else None,
+            rules=self.rules,
+            token=history.token,
+            trace=self._trace,
+            checkpoints=checkpoints,
+            incarnation=incarnation,
+            fired=dict(history.fired),
+            timed=timed and not self.rules.operates,
+            situation=self.world.situation_of(buses),
+        )
 
-    def tie_to(self, snapshot: Snapshot) -> None:
-        """Before any agent starts. A run that is resumed keeps its first snapshot."""
-        history = self.history
-        if history.snapshot is None:
-            history.snapshot, history.untied = snapshot, bool(history.starts)
-            self.save_history(history.seconds)
+    def note_own_start(self, bus: Bus, placement: Placement, seconds: float) -> None:
+        """Note that a deployed agent, which needs no briefing, has started."""
+        if bus.name in self.placements:
+            self.note_restart([bus], seconds)
+        self.history.starts[bus.name] = self.history.starts.get(bus.name, 0) + 1
+        self.note_placement([bus], placement)
 
-    def change_faults(self, faults: tuple[Fault, ...]) -> None:
-        """By hand. The folder's plan follows, and `resume` takes that for the run's own."""
-        self.rules = replace(self.rules, plan=replace(self.rules.plan, faults=faults))
-        with replacing(path := self.folder.path / FAULTS) as partial:
-            write_plan(self.rules.plan, partial)
-        if snapshot := self.history.snapshot:
-            snapshot.files[FAULTS] = path.read_text(encoding="utf-8")
-            self.save_history(self.seconds)
+    def note_placement(self, buses: Iterable[Bus], placement: Placement) -> None:
+        self.placements |= {bus.name: placement for bus in buses}
 
-    def save_history(self, seconds: float) -> None:
-        self.history.seconds = seconds
-        save_file(self.folder.history, self.history)
-
-    def restarted(self, buses: Sequence[Bus], seconds: float) -> None:
+    def note_restart(self, buses: Iterable[Bus], seconds: float) -> None:
         for bus in buses:
             self.history.restarts[bus.name] = self.history.restarts.get(bus.name, 0) + 1
-            self.log("restart", seconds, bus=bus.name)
+            self.events.log("restart", seconds, bus=bus.name)
 
-    def log(self, event: str, seconds: float, iteration: int | None = None, **what: object) -> None:
-        at = max(self.iteration, self._logged_iteration) if iteration is None else iteration
-        self._logged_iteration = max(self._logged_iteration, at)
-        if self.world.slot is not None:
-            what.setdefault("slot", self.world.slot)
-        self.tell(Incident(round(seconds, 6), at, event, what))
+    def note_gone(self, names: Iterable[str]) -> None:
+        """Note that these buses have crashed for good, so that a resume leaves them down."""
+        self.history.gone += names
 
-    def end(self, ending: Ending, reason: str = "") -> None:
-        if self.outcomes_to and ending != "interrupted":
-            self.outcomes_to(ending, reason)
-        elif self.ending is None:
-            self.ending, self.reason = ending, reason
+    def note_revived(self, names: Sequence[str]) -> None:
+        self.history.gone = [name for name in self.history.gone if name not in names]
 
-    def run_out_of_time(self) -> None:
-        self.end("time", f"the time limit of {self.time_limit:g} s was reached")
+    def note_clock(self, seconds: float) -> None:
+        self.seconds = seconds
+
+    def count_bytes(self, size: int) -> None:
+        """Count the launcher's own traffic with the hosts."""
+        self.launcher_bytes += size
 
     def hear(self, notice: notices.Notice) -> None:
+        """Pass a host's notice to the part whose job it is."""
         match notice:
             case notices.Iterated() | notices.Traced() | notices.Said() | notices.Recorded():
                 self.tell(notice)
             case notices.Adopted() | notices.Acted() | notices.Settled():
-                self._upsets.clear()
+                self._detector.note_progress()
                 self.tell(notice)
             case notices.Stepped() | notices.Statuses():
                 self.tell(notice)
@@ -172,11 +181,11 @@ class Collector:
                 self.times.append(notice)
             case notices.Advanced():
                 if notice.iteration > self.iteration:
-                    self._upsets.clear()
-                self.iteration = max(self.iteration, notice.iteration)
+                    self._detector.note_progress()
+                self.events.reach(notice.iteration)
                 self.tell(notices.Advanced(self.iteration))
             case notices.Checked():
-                if not self.history.day:
+                if not self.history.day:  # a day's result has the findings of its first plan
                     self.history.findings[notice.epoch, notice.finding.iteration] = notice.finding
                 self.tell(notice)
             case notices.Report():
@@ -186,170 +195,89 @@ class Collector:
                     self.tell(Secured(band.safe))
             case notices.Fired():
                 self._hear_fired(notice)
-            case notices.Happened(
-                event="rejoin"
-            ):  # its iteration is the one that it has gone back to
-                at = max(notice.iteration, self.iteration, self._logged_iteration)
-                self.log("rejoin", notice.seconds, at, bus=notice.bus, checkpoint=notice.iteration)
             case notices.Happened():
-                self.log(notice.event, notice.seconds, notice.iteration, bus=notice.bus)
-            case notices.Silence():
-                self._hear_silence(notice)
-            case notices.Returned():
-                self._hear_returned(notice)
-            case notices.Jammed():
-                self._hear_jammed(notice)
-            case notices.Broken():
-                self._hear_broken(notice)
+                self.events.log_happened(notice)
+            case notices.Silence() | notices.Returned() | notices.Jammed() | notices.Broken():
+                self._hear_trouble(notice)
 
-    def ledger(self, bus: str) -> notices.Ledger:
-        """The last counts that the bus's agent recorded."""
-        if bus not in self._ledgers:
-            saved = FolderStore(self.folder.checkpoints).load(bus)
-            self._ledgers[bus] = saved["ledger"] if saved else notices.Ledger()
-        return self._ledgers[bus]
+    # The ending
 
-    def _review_checkpoints(self) -> None:
-        """Before `resume`. Agents can do without one, but by spending iterations from the limit."""
-        history, store = self.history, FolderStore(self.folder.checkpoints)
-        saved_at = [(store.load(bus) or {}).get("seconds") for bus in self.problem.bus_index]
-        # A killed launcher left its clock behind the agents' own.
-        history.seconds = max([history.seconds, *filter(None, saved_at)])
-        if None in saved_at and not (history.gone or history.excluded or history.day):
-            history.findings.clear()
-            for bus in self.problem.bus_index:
-                store.discard(bus)
+    def end(self, ending: Ending, reason: str = "") -> None:
+        """End the run, unless it has ended already, or its endings are diverted."""
+        if self._endings_go_to and ending != "interrupted":
+            self._endings_go_to(ending, reason)
+        elif self.ending is None:
+            self.ending, self.reason = ending, reason
 
-    def _hear_report(self, report: notices.Report) -> None:
-        self.reports[report.bus], self._ledgers[report.bus] = report, report.ledger
-        if report.verdict == "undecided" or self.ending:
-            return
-        verdicts = self._verdicts.setdefault(report.epoch, RollCall(self.problem, self.rules.plan))
-        if answer := verdicts.add(report.bus, report.lost, report):
-            self.answer = answer
-            self.end("verdict")
+    def run_out_of_time(self) -> None:
+        self.end("time", f"the time limit of {self.time_limit:g} s was reached")
+
+    def divert_endings(self, handler: Callable[[Ending, str], None] | None) -> None:
+        """Give any ending but an interruption to `handler`, and go on. None stops that."""
+        self._endings_go_to = handler
+
+    def set_ending(self, ending: Ending | None, reason: str) -> None:
+        """End the run though its endings are diverted, or with None, take that back."""
+        self.ending, self.reason = ending, reason
+
+    def await_plan(self) -> None:
+        """Forget the verdicts on a day's last plan."""
+        self._reports.forget_verdicts()
 
     def log_unreached(self) -> None:
-        """Or a quick run would pass for one that survived its plan."""
-        seconds, last, self.world.slot = self.seconds, self.iterations, None
-        for index, fault in enumerate(self.rules.plan.faults if self.ending == "verdict" else ()):
-            is_undone = index in self.world.by_hand and index not in self.world.faults
-            if isinstance(fault, Outage) and index not in self.history.fired and not is_undone:
-                self.log("unreached", seconds, last, **place_of(fault), fault=index + 1)
+        """Log the planned outages that a finished run never reached. They belong to no slot."""
+        self.world.slot = None
+        if self.ending == "verdict":
+            self.events.log_unreached(self.rules.plan, self.seconds, self.iterations)
+
+    # What is stored
+
+    def save_history(self, seconds: float) -> None:
+        self.history.seconds = seconds
+        save_file(self.folder.history, self.history)
+
+    def tie_to(self, snapshot: Snapshot) -> None:
+        """Store a snapshot of the inputs before any agent starts. A resumed run keeps its first."""
+        if self.history.snapshot is None:
+            self.history.snapshot = snapshot
+            self.save_history(self.history.seconds)
+
+    def change_faults(self, faults: tuple[Fault, ...]) -> None:
+        """Replace the plan's faults, in the folder too, so that `resume` takes them as its own."""
+        self.rules = replace(self.rules, plan=replace(self.rules.plan, faults=faults))
+        path = self.folder.path / FAULTS
+        with replacing(path) as partial:
+            write_plan(self.rules.plan, partial)
+        if snapshot := self.history.snapshot:
+            snapshot.files[FAULTS] = path.read_text(encoding="utf-8")
+            self.save_history(self.seconds)
+
+    def _hear_report(self, report: notices.Report) -> None:
+        self._reports.keep(report)
+        has_verdict = report.verdict != "undecided"
+        if has_verdict and not self.ending and self._reports.count_verdict(report):
+            self.end("verdict")
 
     def _hear_fired(self, fired: notices.Fired) -> None:
         fault = fired.outage(self.rules.plan)
+        # Both ends of a line may tell of the same partition.
         is_news = fired.drawn or fired.index not in self.history.fired
         self.history.fired.setdefault(fired.index, fired.seconds)
-        self._ledgers[fired.bus] = fired.ledger
+        self._reports.keep_ledger(fired.bus, fired.ledger)
         if fired.bus == self.problem.substation.name:  # it may never report
-            self.iteration = max(self.iteration, fired.iteration - 1)
-        if is_news:  # both ends of a line may reach a partition at once
+            self.events.reach(fired.iteration - 1)
+        if is_news:
             self.world.struck_in[fired.index] = self.world.slot or 0
-            self._log_outage(fired, fault)
+            self.events.log_outage(fired, fault)
         if isinstance(fault, Crash):
-            self._count_upset(fault.bus)
+            self._end_if(self._detector.count_upset(fault.bus))
 
-    def _log_outage(self, fired: notices.Fired, fault: Outage) -> None:
-        iteration, lasts_s, details = fired.iteration, length_s(fault), place_of(fault)
-        if fired.index in self.world.by_hand:  # its length is not known until it is undone
-            details["by_hand"] = True
-            if isinstance(fault, Crash) and lasts_s is not None:
-                details["lasts_s"] = lasts_s
-            if fired.bus in self.history.restarts:  # it may be back at an earlier iteration
-                iteration = max(iteration, self._logged_iteration)
-        elif fault.slots:
-            details["slots"] = fault.slots
-        else:
-            details["lasts_s"] = round(lasts_s, 6) if fired.drawn and lasts_s else lasts_s
-        if fired.drawn or self.world.situation.is_watched:
-            details["fault"] = fired.index + 1
-        self.log(fault.kind, fired.seconds, iteration, **details)
-
-    def _hear_returned(self, returned: notices.Returned) -> None:
-        if self.ending or self._is_excluded(returned.bus):
-            return
-        is_bridged, bus = self.rules.plan.on_lost == "bridge", returned.neighbour
-        freed = self.problem.subtree([bus]) if is_bridged else [bus]
-        self.history.excluded = [name for name in self.history.excluded if name not in freed]
-        self.log("returned", returned.seconds, returned.iteration, bus=bus, by=returned.bus)
-        self._count_upset(bus)
-
-    def _count_upset(self, bus: str) -> None:
-        self._upsets[bus] += 1
-        if self._upsets[bus] == MOST_UPSETS:
-            upset = f"bus {bus} went down or came back {MOST_UPSETS} times"
-            self.end(
-                "failed", f"the faults leave no time to work: {upset}, and nothing got further"
-            )
-
-    def _hear_jammed(self, jammed: notices.Jammed) -> None:
+    def _hear_trouble(self, trouble: Trouble) -> None:
+        if isinstance(trouble, notices.Broken):
+            self.folder.append_log(trouble.bus, trouble.details)
         if not self.ending:
-            self.log("jammed", jammed.seconds, jammed.iteration, bus=jammed.bus)
-        self.end(
-            "failed",
-            f"the medium of fault {jammed.index + 1} is too slow for its traffic: a frame of bus "
-            f"{jammed.bus} would queue for {jammed.wait_s:,.1f} s and cross in "
-            f"{jammed.length_s:,.1f} s, with a lost_after_s of {self.rules.plan.lost_after_s:g}; "
-            "raise that or kbit_s, or send less, as with --algorithm admm --encoding lazy8",
-        )
+            self._end_if(self._detector.judge(trouble))
 
-    def _hear_silence(self, silence: notices.Silence) -> None:
-        problem, plan = self.problem, self.rules.plan
-        if self.ending or self._is_excluded(silence.bus):
-            return
-        when = silence.seconds, silence.iteration
-        if silence.excluded:
-            if silence.neighbour not in self.history.excluded:
-                self.history.excluded.append(silence.neighbour)
-                event = "bridged" if plan.on_lost == "bridge" else "excluded"
-                self.log(event, *when, bus=silence.neighbour, by=silence.bus)
-            return
-        above = self._ancestors(silence.bus)
-        is_substation = silence.neighbour == problem.substation.name
-        # A parent should be excluded from above, though each ancestor may die just in time to put
-        # that off. If it never happens, then no ancestor is left.
-        is_orphan = plan.on_lost != "fail" and silence.neighbour in above and not is_substation
-        if is_orphan and silence.silent_s < len(above) * SILENT_PARENT * plan.lost_after_s:
-            return
-        self.log("lost", *when, bus=silence.neighbour, by=silence.bus)
-        advice = ""
-        if self.rules.operates and plan.on_lost == "fail" and not is_substation:
-            advice = '; a day needs a first plan, which on_lost = "exclude" makes without a bus'
-        self.end(
-            "failed",
-            f"bus {silence.bus} was waiting for {'the substation, ' * is_substation}"
-            f"bus {silence.neighbour}, which was silent for over {plan.lost_after_s:g} s"
-            + (f" in iteration {silence.iteration}" if silence.iteration else " during set-up")
-            + f"; no bus above it was left to {plan.on_lost} it" * is_orphan
-            + advice,
-        )
-
-    def _is_excluded(self, bus: str) -> bool:
-        above = self._ancestors(bus) if self.rules.plan.on_lost == "exclude" else ()
-        return any(name in self.history.excluded for name in (bus, *above))
-
-    def _ancestors(self, bus: str) -> list[str]:
-        """Nearest first."""
-        found = []
-        while line := self.problem.buses[self.problem.bus_index[bus]].line:
-            found.append(bus := line.parent)
-        return found
-
-    def _hear_broken(self, broken: notices.Broken) -> None:
-        self.folder.append_log(broken.bus, broken.details)
-        if self._is_excluded(broken.bus):
-            return
-        event = "diverged" if broken.diverged else "error"
-        if not self.ending:
-            self.log(event, broken.seconds, broken.iteration, bus=broken.bus)
-        where = f"bus {broken.bus}, iteration {broken.iteration}"
-        if broken.diverged:
-            self.end("diverged", f"the algorithm diverged at {where}: {broken.reason}")
-        else:
-            self.end("failed", f"the agent failed at {where}: {broken.reason}; see logs/")
-
-
-def place_of(fault: Outage) -> dict[str, Any]:
-    """As an event names it."""
-    return {"link": list(fault.link)} if isinstance(fault, Partition) else {"bus": fault.bus}
+    def _end_if(self, failure: Failure | None) -> None:
+        if failure:
+            self.end(failure.ending, failure.reason)

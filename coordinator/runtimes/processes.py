@@ -1,4 +1,12 @@
-"""Starts hosts as processes, wires their addresses, and restarts the dead. It relays nothing."""
+"""Drives hosts that are processes, on this machine or on Dask's workers.
+
+A `Starter` gives the driver a pipe to each new host. The driver briefs the host, and tells it where
+its neighbours listen. From then on the hosts talk to each other, and the pipes carry only commands
+and notices. `agents/processes/host_process.py` lists the commands.
+
+A pipe that closes means that its host has died. After a planned crash the driver restarts it when
+the plan says, and after any other at once. The run's clock starts when every host listens.
+"""
 
 import contextlib
 import selectors
@@ -10,10 +18,10 @@ from pathlib import Path
 from typing import Any
 
 from feederflex.agents.delivery import Reading
-from feederflex.agents.hosting.notices import Fired, Happened, Returned, Silence
+from feederflex.agents.hosting.notices import Fired, Happened
 from feederflex.coordinator.results.breaking_off import is_shortage
 from feederflex.coordinator.results.tables import Placement, agents_table
-from feederflex.coordinator.runtimes.collector import Collector
+from feederflex.coordinator.runtimes.collector import CHANGES_HISTORY, Collector
 from feederflex.coordinator.runtimes.interruption import Interruption
 from feederflex.coordinator.runtimes.starters import Starter
 from feederflex.coordinator.runtimes.world import Stoppage
@@ -32,6 +40,8 @@ MOST_UNPLANNED_DEATHS = 20
 
 @dataclass
 class _Process:
+    """What the driver knows of one host. Its times are on the machine's clock."""
+
     number: int
     buses: Sequence[Bus]
     keys: Keys = field(default_factory=new_keys)  # which it keeps across restarts
@@ -44,13 +54,15 @@ class _Process:
     crash: Crash | None = None  # the planned one that it has announced
     is_paused: bool = False
     is_dead: bool = False
-    met: int = 0  # the last announcement that it has answered
-    told: int = 0
+    told: int = 0  # how many announcements it has been sent
+    answered: int = 0  # and the last that it has answered
     deaths: int = 0
-    logged: int = 0  # the bytes of its log that earlier lives wrote
+    logged: int = 0  # the bytes of its log that it wrote before this start
 
 
-class Cluster:
+class ProcessDriver:
+    """A `Driver` of one process for each group of buses."""
+
     def __init__(self, collector: Collector, spawner: Starter, groups: list[list[Bus]]) -> None:
         self._collector, self._spawner = collector, spawner
         self._processes = [_Process(number, buses) for number, buses in enumerate(groups)]
@@ -61,6 +73,7 @@ class Cluster:
         self.top_epoch = 0
 
     def run(self, interruption: Interruption) -> None:
+        """Run the hosts until the supervisor has an ending, and collect their last reports."""
         collector = self._collector
         try:
             gone = set(collector.history.gone)
@@ -71,14 +84,14 @@ class Cluster:
                     deadline = min(deadline, collector.world.attend(self))
                 if collector.ending:
                     break
-                self._listen(min(self._keep_time(), deadline - self.clock()))
+                self._listen(min(self._run_timers(), deadline - self.clock()))
                 if interruption.requested:
                     collector.end("interrupted")
                 elif self.clock() >= collector.time_limit:
                     collector.run_out_of_time()
-            collector.seconds = self.clock()
+            collector.note_clock(self.clock())
             if collector.world.situation.is_watched:
-                self.show()
+                self.ask_statuses()
             self._finish()
             collector.save_history(self.clock())
         finally:
@@ -91,7 +104,7 @@ class Cluster:
         if any(min(p.restart_at, p.wake_at) <= self._now() for p in self._processes):
             return False
         running = (p for p in self._processes if p.pipe and not p.is_paused)
-        return all(process.address and process.met == process.told for process in running)
+        return all(process.address and process.answered == process.told for process in running)
 
     def clock(self) -> float:
         if self._origin is None:
@@ -106,14 +119,14 @@ class Cluster:
         for process in [self._home[only_to]] if only_to else self._processes:
             self._tell_situation(process)
 
-    def read(self, bus: str, reading: Reading) -> None:
+    def read_meter(self, bus: str, reading: Reading) -> None:
         if self._home[bus].address:
-            self._order(self._home[bus], "read", bus, reading)
+            self._command(self._home[bus], "read", bus, reading)
 
-    def show(self) -> None:
+    def ask_statuses(self) -> None:
         for process in self._processes:
             if process.address and not process.is_paused:
-                self._order(process, "show")
+                self._command(process, "statuses")
 
     def down(self) -> dict[str, bool]:
         down = (p for p in self._processes if p.is_paused or not p.pipe)
@@ -135,8 +148,8 @@ class Cluster:
         return [mate.name for mate in self._home[bus].buses]
 
     def revive(self, bus: str) -> None:
-        process, history = self._home[bus], self._collector.history
-        history.gone = [name for name in history.gone if self._home[name] is not process]
+        process = self._home[bus]
+        self._collector.note_revived(self.process_mates(bus))
         if process.is_paused:
             process.is_paused, process.wake_at = False, self._now()
         elif process.crash:  # its death has yet to show
@@ -147,10 +160,11 @@ class Cluster:
     def _tell_situation(self, process: _Process) -> None:
         if process.address and (world := self._collector.world).directors:
             process.told += 1
-            told = process.told, world.situation_of(process.buses), self.clock(), self._origin
-            self._order(process, "situation", *told)
+            situation = world.situation_of(process.buses)
+            self._command(process, "situation", process.told, situation, self.clock(), self._origin)
 
     def _thaw(self, frozen_s: float) -> None:
+        """Start the run's clock again, and put every timer off by the time that it stood."""
         assert self._origin is not None
         self._origin, self._frozen_at = self._origin + frozen_s, None
         for process in self._processes:
@@ -158,7 +172,7 @@ class Cluster:
             process.wake_at += frozen_s
 
     def _restart(self, process: _Process) -> None:
-        self._collector.restarted(process.buses, self.clock())
+        self._collector.note_restart(process.buses, self.clock())
         self._start([process])
 
     def _start(self, processes: list[_Process]) -> None:
@@ -176,10 +190,10 @@ class Cluster:
         for process, briefing in zip(processes, briefings, strict=True):
             peers = {name: self._home[name].keys.public for name in self._neighbours(process)}
             folder = bytes(collector.folder.checkpoints.resolve())  # it need not be UTF-8
-            self._order(process, "briefing", briefing, process.keys, peers, folder)
+            self._command(process, "briefing", briefing, process.keys, peers, folder)
 
-    def _keep_time(self) -> float:
-        """Do what is due. Returns how long to listen before doing so again."""
+    def _run_timers(self) -> float:
+        """Do what is due. Return how long to listen before doing so again."""
         now, soonest = self._now(), inf
         for process in self._processes:
             if now >= process.restart_at:
@@ -198,13 +212,14 @@ class Cluster:
         return max(0.0, min(POLL_S, soonest - now))
 
     def _listen(self, timeout_s: float) -> bool:
+        """Hear whatever the hosts have sent. Return whether there was anything."""
         events = self._selector.select(timeout_s)
         for key, _ in events:
             process = key.data
             try:
                 items = process.pipe.receive()
             except EOFError:
-                self._mourn(process)
+                self._handle_death(process)
                 continue
             for item in items:
                 self._hear(process, item)
@@ -215,10 +230,10 @@ class Cluster:
         match item:
             case ("listening", address, pid):
                 process.address, process.pid, process.started_at = address, pid, inf
-                self._wire(process)
+                self._tell_addresses(process)
                 return
-            case ("met", number, epoch):
-                process.met, self.top_epoch = number, max(self.top_epoch, epoch)
+            case ("answered", number, epoch):
+                process.answered, self.top_epoch = number, max(self.top_epoch, epoch)
                 return
             case ("finished",):
                 self._hang_up(process)
@@ -228,24 +243,24 @@ class Cluster:
                 if isinstance(fault, Crash):
                     process.crash = fault
                     if fault.restart_after_s is None:
-                        collector.history.gone += [bus.name for bus in process.buses]
+                        collector.note_gone(bus.name for bus in process.buses)
                 elif isinstance(fault, Pause):
                     process.is_paused = True
                     process.wake_at = inf if fault.seconds is None else self._now() + fault.seconds
                 elif not item.drawn:  # a partition begins everywhere at once
                     for other in self._processes:
-                        self._order(other, "fired", item.index, item.seconds)
+                        self._command(other, "fired", item.index, item.seconds)
             case Happened(event="wake"):
                 process.is_paused, process.wake_at = False, inf
         collector.hear(item)
-        if isinstance(item, Fired | Silence | Returned):
+        if isinstance(item, CHANGES_HISTORY):
             collector.save_history(self.clock())
 
-    def _wire(self, newcomer: _Process) -> None:
+    def _tell_addresses(self, newcomer: _Process) -> None:
         """Tell hosts where their neighbours listen: all at once at first, then on each restart."""
         collector = self._collector
         place = Placement(newcomer.number, newcomer.pid, newcomer.address)
-        collector.placements |= {bus.name: place for bus in newcomer.buses}
+        collector.note_placement(newcomer.buses, place)
         if self._origin is not None:
             others = {self._home[name].number for name in self._neighbours(newcomer)}
             told = [newcomer, *(self._processes[number] for number in others)]
@@ -262,14 +277,15 @@ class Cluster:
             if process.address:
                 homes = {name: self._home[name].address for name in self._neighbours(process)}
                 known = {name: address for name, address in homes.items() if address}
-                self._order(process, "addresses", known, self.clock(), self._origin)
+                self._command(process, "addresses", known, self.clock(), self._origin)
                 self._tell_situation(process)
 
     def _neighbours(self, process: _Process) -> list[str]:
         names = dict.fromkeys(name for bus in process.buses for name in bus.peers)
         return [name for name in names if self._home[name] is not process]
 
-    def _mourn(self, process: _Process) -> None:
+    def _handle_death(self, process: _Process) -> None:
+        """Set the time of a dead host's restart, or end the run if it would only die again."""
         collector, crash, had_started = self._collector, process.crash, bool(process.pid)
         self._hang_up(process)
         process.crash, process.address, process.started_at, process.wake_at = None, "", inf, inf
@@ -281,10 +297,11 @@ class Cluster:
                 process.restart_at = self._now() + crash.restart_after_s
             return
         process.deaths += 1
-        for bus in process.buses if had_started else ():
-            collector.log("died", self.clock(), bus=bus.name)
+        if had_started:
+            for bus in process.buses:
+                collector.events.log("died", self.clock(), bus=bus.name)
         words = _last_line(collector.folder.log(process.buses[0].name), process.logged)
-        if is_shortage(words):  # it would only die again
+        if is_shortage(words):
             collector.end("failed", f"{_named(process)} ran out of memory or disk: {words}")
         elif process.deaths <= MOST_UNPLANNED_DEATHS:
             process.restart_at = self._now()
@@ -294,9 +311,10 @@ class Cluster:
             collector.end("failed", f"{_named(process)} {what}: {cause}")
 
     def _finish(self) -> None:
+        """Ask every host for its last reports, and wait while any are coming."""
         for process in self._processes:
             if process.address:
-                self._order(process, "finish")
+                self._command(process, "finish")
             else:
                 self._hang_up(process)
         patience = time.monotonic() + FINISH_TIMEOUT_S
@@ -311,14 +329,14 @@ class Cluster:
         if process.pipe:  # an open pipe means that the pid is still this host's
             self._spawner.wake(process.pid)
 
-    def _order(self, process: _Process, *order: object) -> None:
+    def _command(self, process: _Process, *command: object) -> None:
         if process.pipe:
             with contextlib.suppress(ConnectionError, TimeoutError):  # its death shows on reading
-                process.pipe.send(order)
+                process.pipe.send(command)
 
     def _hang_up(self, process: _Process) -> None:
         if pipe := process.pipe:
-            self._collector.launcher_bytes += pipe.bytes_moved
+            self._collector.count_bytes(pipe.bytes_moved)
             self._selector.unregister(pipe)
             pipe.socket.close()
             process.pipe = None

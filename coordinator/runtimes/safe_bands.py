@@ -7,7 +7,7 @@ from collections.abc import Mapping
 
 from feederflex.agents.hosting.notices import Kept
 from feederflex.agents.stopping.finding import Finding, SafeBand
-from feederflex.coordinator.runtimes.roll_call import RollCall
+from feederflex.coordinator.runtimes.reports import RollCall
 from feederflex.protocol.faults import Plan
 from feederflex.protocol.plain import record
 from feederflex.scenarios.arrays import Array
@@ -16,6 +16,8 @@ from feederflex.scenarios.problem import Problem
 
 @record(frozen=True, eq=False)
 class WholeBand:
+    """A safe band with the share of every bus that is not lost."""
+
     epoch: int
     finding: Finding  # of the check that found it
     lost: list[str]
@@ -42,7 +44,7 @@ class SafeBands:
         self._partial: dict[tuple[int, int], RollCall[Array]] = {}
 
     def hear(self, share: Kept) -> WholeBand | None:
-        """The band that this share completes, if any."""
+        """Add a bus's share. Return the band that it completes, if any."""
         epoch, iteration = key = share.epoch, share.iteration
         if epoch in self._whole and iteration <= self._whole[epoch].finding.iteration:
             return None
@@ -57,6 +59,6 @@ class SafeBands:
         return self._whole[epoch]
 
     def best(self, lost: list[str]) -> WholeBand | None:
-        """A band from before a loss counts on devices that no longer follow it."""
+        """Return the widest band without just these buses. Any other counts on lost devices."""
         fitting = (band for band in self._whole.values() if band.lost == sorted(lost))
         return max(fitting, key=lambda band: band.safe.even_width, default=None)

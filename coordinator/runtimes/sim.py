@@ -1,20 +1,28 @@
-"""All agents in this process, in virtual time. Computing takes only what the plan says."""
+"""Drives one host, with all agents, in virtual time.
+
+The clock jumps from one deadline to the next, so computing takes only what the fault plan says. A
+crash drops a node, and a restart builds it again from its checkpoint. A pause sets it aside.
+
+`resume` replays a simulation from its start. Only a day that was steered by hand cannot be
+replayed, and saves its state in the run folder.
+"""
 
 import heapq
 import itertools
 import os
 import time
 from math import inf
+from typing import NamedTuple
 
 from feederflex.agents.delivery import Reading
 from feederflex.agents.hosting.checkpoints import CheckpointStore, MemoryCheckpoints
 from feederflex.agents.hosting.fault_injector import Halt
 from feederflex.agents.hosting.host import Host
 from feederflex.agents.hosting.node import Node
-from feederflex.agents.hosting.notices import Fired, Notice, Returned, Silence
+from feederflex.agents.hosting.notices import Fired, Notice
 from feederflex.agents.processes.checkpoint_files import FolderStore
 from feederflex.coordinator.results.tables import Placement
-from feederflex.coordinator.runtimes.collector import Collector
+from feederflex.coordinator.runtimes.collector import CHANGES_HISTORY, Collector
 from feederflex.coordinator.runtimes.interruption import Interruption
 from feederflex.coordinator.runtimes.world import Stoppage
 from feederflex.protocol.faults import Crash, length_s
@@ -23,8 +31,14 @@ _BATCH = 256
 _WATCHED_STEP_S = 0.02
 
 
-class Simulation:
-    """`resume` replays it from the start. Only a day that was steered by hand saves its state."""
+class _Paused(NamedTuple):
+    node: Node
+    since: float
+    waiting: list[bytes | Reading]  # what has come for it meanwhile
+
+
+class SimulationDriver:
+    """A `Driver` that runs the host itself."""
 
     def __init__(self, collector: Collector) -> None:
         self._collector, self._is_saved = collector, collector.history.is_steered
@@ -33,16 +47,23 @@ class Simulation:
             FolderStore(checkpoints) if self._is_saved else MemoryCheckpoints()
         )
         self._host = Host(self._store, self._hold, self._hear, collector.history.seconds)
-        self._agenda: list[tuple[float, int, str]] = []  # when which bus returns
+        self._agenda: list[tuple[float, int, str]] = []  # a heap: when which bus returns
         self._count = itertools.count()
-        self._paused: dict[str, tuple[Node, float, list[bytes | Reading]]] = {}  # and since when
+        self._paused: dict[str, _Paused] = {}
         self._dead = set(collector.history.gone)
         self.top_epoch = 0
 
     def run(self, interruption: Interruption) -> None:
-        collector, host, agenda = self._collector, self._host, self._agenda
+        """Run the agents until the supervisor has an ending."""
+        self._start()
+        while not self._collector.ending:
+            self._advance(interruption)
+        self._finish()
+
+    def _start(self) -> None:
+        collector, host = self._collector, self._host
         buses, world = collector.problem.buses, collector.world
-        collector.placements = {bus.name: Placement(0, os.getpid()) for bus in buses}
+        collector.note_placement(buses, Placement(0, os.getpid()))
         # Only a planned crash can end an agent here, so without one nothing need be saved.
         plan, is_watched = collector.rules.plan, world.situation.is_watched
         may_crash = plan.crashes_at_random or any(isinstance(f, Crash) for f in plan.faults)
@@ -50,34 +71,46 @@ class Simulation:
         is_steered = is_watched or self._is_saved
         living = [bus for bus in buses if bus.name not in self._dead]
         if living:
-            briefing = collector.briefing(living, may_crash or is_steered, takes_time or is_steered)
+            briefing = collector.briefing(
+                living, checkpoints=may_crash or is_steered, timed=takes_time or is_steered
+            )
             self._save_history()
             host.start(briefing)
-        while not collector.ending:
-            soonest = min(world.attend(self), host.deadline(), agenda[0][0] if agenda else inf)
-            if not (host.nodes or agenda or is_watched):
-                collector.end("failed", f"every agent is dead, bus {buses[0].name} among them")
-            if is_watched and soonest > host.now:  # so that there is time to act
-                time.sleep(step_s := min(soonest - host.now, _WATCHED_STEP_S))
-                soonest = host.now if world.situation.is_frozen else min(host.now + step_s, soonest)
-            if interruption.requested:
-                collector.end("interrupted")
-            elif collector.ending or soonest == inf:
-                continue
-            elif soonest > collector.time_limit:
-                host.now = collector.time_limit
-                collector.run_out_of_time()
-            else:
-                host.now = max(host.now, soonest)
-                while agenda and agenda[0][0] <= host.now:
-                    self.revive(heapq.heappop(agenda)[2])
-                try:
-                    host.run(_BATCH)
-                except Halt as halt:
-                    self._halt(halt)
-        collector.seconds = host.now
+
+    def _advance(self, interruption: Interruption) -> None:
+        """Move the clock to whatever is due first, and do that."""
+        collector, host, agenda = self._collector, self._host, self._agenda
+        world = collector.world
+        is_watched = world.situation.is_watched
+        soonest = min(world.attend(self), host.deadline(), agenda[0][0] if agenda else inf)
+        if not (host.nodes or agenda or is_watched):
+            first = collector.problem.buses[0].name
+            collector.end("failed", f"every agent is dead, bus {first} among them")
+        if is_watched and soonest > host.now:  # keep to real time, so that an onlooker can act
+            step_s = min(soonest - host.now, _WATCHED_STEP_S)
+            time.sleep(step_s)
+            soonest = host.now if world.situation.is_frozen else min(host.now + step_s, soonest)
+        if interruption.requested:
+            collector.end("interrupted")
+        if collector.ending or soonest == inf:
+            return
+        if soonest > collector.time_limit:
+            host.now = collector.time_limit
+            collector.run_out_of_time()
+            return
+        host.now = max(host.now, soonest)
+        while agenda and agenda[0][0] <= host.now:
+            self.revive(heapq.heappop(agenda)[2])
+        try:
+            host.run(_BATCH)
+        except Halt as halt:
+            self._halt(halt)
+
+    def _finish(self) -> None:
+        collector, host = self._collector, self._host
+        collector.note_clock(host.now)
         host.tell_times()
-        if is_watched:
+        if collector.world.situation.is_watched:
             host.tell_statuses()
         for node in self._living():
             if self._is_saved:
@@ -99,13 +132,13 @@ class Simulation:
         situation = self._collector.world.situation_of(self._collector.problem.buses)
         self._host.set_situation(situation, only_to)
 
-    def read(self, bus: str, reading: Reading) -> None:
+    def read_meter(self, bus: str, reading: Reading) -> None:
         if bus in self._host.nodes:
             self._host.read_meter(bus, reading)
         else:
             self._hold(bus, reading)
 
-    def show(self) -> None:
+    def ask_statuses(self) -> None:
         self._host.tell_statuses()
 
     def down(self) -> dict[str, bool]:
@@ -128,7 +161,7 @@ class Simulation:
             self._restart(bus)
 
     def _living(self) -> list[Node]:
-        return [*self._host.nodes.values(), *(node for node, *_ in self._paused.values())]
+        return [*self._host.nodes.values(), *(paused.node for paused in self._paused.values())]
 
     def _save_history(self) -> None:
         if self._is_saved:
@@ -136,11 +169,10 @@ class Simulation:
 
     def _hear(self, notice: Notice) -> None:
         self._collector.hear(notice)
-        if isinstance(notice, Fired | Silence | Returned):
+        if isinstance(notice, CHANGES_HISTORY):
             self._save_history()
-        if (
-            isinstance(notice, Fired) and not notice.drawn
-        ):  # a partition begins at both ends at once
+        # A partition begins at both ends of its line at once.
+        if isinstance(notice, Fired) and not notice.drawn:
             for node in self._living():
                 node.injector.mark_fired(notice.index, notice.seconds)
 
@@ -151,10 +183,10 @@ class Simulation:
             node.close()
             self._dead.add(halt.bus)
             if self._is_saved and halt.fault.restart_after_s is None:
-                self._collector.history.gone.append(halt.bus)
+                self._collector.note_gone([halt.bus])
                 self._save_history()
         else:
-            self._paused[halt.bus] = node, now, []
+            self._paused[halt.bus] = _Paused(node, since=now, waiting=[])
         if (seconds := length_s(halt.fault)) is not None:
             heapq.heappush(self._agenda, (now + seconds, next(self._count), halt.bus))
 
@@ -162,15 +194,16 @@ class Simulation:
         collector, host = self._collector, self._host
         bus = collector.problem.buses[collector.problem.bus_index[name]]
         self._dead.remove(name)
-        collector.history.gone = [gone for gone in collector.history.gone if gone != name]
-        collector.restarted([bus], host.now)
+        collector.note_revived([name])
+        collector.note_restart([bus], host.now)
         briefing = collector.briefing([bus], checkpoints=True, timed=True)
         self._save_history()
         host.add(Node(bus, briefing, host, self._store))
 
     def _wake(self, name: str) -> None:
-        host, (node, since, waiting) = self._host, self._paused.pop(name)
-        self._collector.log("wake", host.now, bus=name)
+        host = self._host
+        node, since, waiting = self._paused.pop(name)
+        self._collector.events.log("wake", host.now, bus=name)
         node.excuse_silence(host.now - since)
         host.add(node)
         if self._collector.world.directors:
@@ -182,6 +215,6 @@ class Simulation:
                 host.read_meter(name, item)
 
     def _hold(self, receiver: str, item: bytes | Reading) -> None:
-        """A paused agent's frames wait, as in its socket. A dead one's are gone."""
+        """Keep what comes for a paused agent, as its socket would. A dead one's is dropped."""
         if receiver in self._paused:
-            self._paused[receiver][2].append(item)
+            self._paused[receiver].waiting.append(item)

@@ -1,4 +1,8 @@
-"""What is around the agents, and the seam for whatever changes that while they run."""
+"""What is around the agents, and the seam for whatever changes that while they run.
+
+A *director*, such as a day of operation or the live page, changes the `World`. It then has the
+`Driver` announce that to the hosts. So a director works alike on every runtime.
+"""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -13,44 +17,44 @@ from feederflex.scenarios.problem import Bus
 Stoppage = Literal["dead", "paused", "starting"]
 
 
-class Runtime(Protocol):
-    """What a director may do."""
+class Driver(Protocol):
+    """What a director may ask of whatever drives the hosts."""
 
     top_epoch: int  # as of the last announcement
 
     @property
     def is_settled(self) -> bool:
-        """Whether every agent that is running, or due back now, has met the last announcement."""
+        """Whether every agent that runs, or is due back, has answered the last announcement."""
 
     def clock(self) -> float: ...
 
     def announce(self, only_to: str | None = None) -> None:
         """Tell hosts the world's situation."""
 
-    def read(self, bus: str, reading: Reading) -> None: ...
+    def read_meter(self, bus: str, reading: Reading) -> None: ...
 
-    def show(self) -> None:
-        """Ask for a glimpse of each agent."""
+    def ask_statuses(self) -> None:
+        """Ask each host for a `Statuses` notice."""
 
     def down(self) -> dict[str, bool]:
-        """Each bus whose agent is dead or paused, and whether a clock will bring it back."""
+        """Return each bus that is dead or paused, and whether a timer will bring it back."""
 
     def stoppages(self) -> dict[str, Stoppage]:
-        """Each bus whose agent is not running, and why. After the end, those that were not."""
+        """Return each bus whose agent is not running, or at the end was not, and why."""
 
     def process_mates(self, bus: str) -> list[str]:
-        """The buses that a crash or a pause of this one takes, itself among them."""
+        """Return the buses that a crash or a pause of this one takes, itself among them."""
 
     def revive(self, bus: str) -> None: ...
 
 
 class Director(Protocol):
-    def attend(self, runtime: Runtime) -> float:
-        """Called whenever anything has happened. Returns by when, on the run's clock, at latest."""
+    def attend(self, driver: Driver) -> float:
+        """Act on whatever has happened. Return when to be called again at the latest."""
 
 
 class World:
-    """With no director it never changes."""
+    """The faults in force and the agents' situation. With no director, it never changes."""
 
     def __init__(self, plan: Plan) -> None:
         self.directors: list[Director] = []
@@ -63,12 +67,12 @@ class World:
         self.slot: int | None = None  # the one under way or next, once the day has begun
 
     def situation_of(self, buses: Iterable[Bus]) -> Situation:
-        """A host learns the state of its own stores alone."""
+        """Return the situation for a host, which learns the state of its own stores alone."""
         if not self.directors:
             return self.situation
         used = self.situation.used
         own = {d.id: used[d.id] for bus in buses for d in bus.devices if d.id in used}
         return replace(self.situation, faults=dict(self.faults), used=own)
 
-    def attend(self, runtime: Runtime) -> float:
-        return min([director.attend(runtime) for director in self.directors], default=inf)
+    def attend(self, driver: Driver) -> float:
+        return min([director.attend(driver) for director in self.directors], default=inf)

@@ -16,8 +16,8 @@ from feederflex.coordinator.results.result import Result
 from feederflex.coordinator.runtimes.collector import Collector
 from feederflex.coordinator.runtimes.interruption import Interruption
 from feederflex.coordinator.runtimes.placement import share_out
-from feederflex.coordinator.runtimes.processes import Cluster
-from feederflex.coordinator.runtimes.sim import Simulation
+from feederflex.coordinator.runtimes.processes import ProcessDriver
+from feederflex.coordinator.runtimes.sim import SimulationDriver
 from feederflex.coordinator.runtimes.starters import Starter
 from feederflex.coordinator.settings.options import Settings
 from feederflex.coordinator.settings.snapshot import SCENARIO_FILES, Snapshot
@@ -51,11 +51,11 @@ def run_agents(
     if curve := Curve(collector) if settings.curve else None:
         recording.observers.append(curve.hear)
     if live:
-        from feederflex.coordinator.live.desk import Desk
+        from feederflex.coordinator.live.session import LiveSession
 
-        desk = Desk(collector, recording.scenario, day)
-        recording.observers.append(desk.hear)
-        began += desk.await_start(live, interruption)
+        session = LiveSession(collector, recording.scenario, day)
+        recording.observers.append(session.hear)
+        began += session.await_start(live, interruption)
     with recording.progress as progress:
         where = f"{len(groups)} processes" if spawner else "one process, in virtual time"
         progress.say(f"{recording.scenario.name}: starting {len(buses)} agents in {where}")
@@ -64,9 +64,9 @@ def run_agents(
         collector.tie_to(Snapshot.of(recording.folder.path, (*SCENARIO_FILES, FAULTS), settings))
         solving = time.monotonic()
         if spawner:
-            Cluster(collector, spawner, groups).run(interruption)
+            ProcessDriver(collector, spawner, groups).run(interruption)
         else:
-            Simulation(collector).run(interruption)
+            SimulationDriver(collector).run(interruption)
     solve_s = collector.seconds if spawner else time.monotonic() - solving
     if not settings.scheduler:  # whose workers have their own caches
         warn_if_uncached()

@@ -286,7 +286,7 @@ def shows(data, secrets):
 def test_a_local_run_listens_on_loopback_and_shows_no_secret(tmp_path, monkeypatch):
     """It is looked at as its hosts are about to be told to finish."""
     keys, listening, shown = [], [], []
-    finish, before = processes.Cluster._finish, psutil.Process().children(recursive=True)
+    finish, before = processes.ProcessDriver._finish, psutil.Process().children(recursive=True)
 
     def look_then_finish(cluster):
         keys.extend(process.keys.secret for process in cluster._processes)
@@ -298,7 +298,7 @@ def test_a_local_run_listens_on_loopback_and_shows_no_secret(tmp_path, monkeypat
         shown.extend(path.read_bytes() for path in files_in(tmp_path))
         finish(cluster)
 
-    monkeypatch.setattr(processes.Cluster, "_finish", look_then_finish)
+    monkeypatch.setattr(processes.ProcessDriver, "_finish", look_then_finish)
     feederflex.run(CHAIN, out=tmp_path, trace=True, **exactly(70))
     shown.extend(path.read_bytes() for path in files_in(tmp_path))
     assert listening == ["127.0.0.1"] * 3

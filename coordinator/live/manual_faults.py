@@ -11,8 +11,9 @@ from typing import Any
 
 from feederflex.coordinator.live.actions import Action, NotNow
 from feederflex.coordinator.results.events import Event, Incident
-from feederflex.coordinator.runtimes.collector import Collector, place_of
-from feederflex.coordinator.runtimes.world import Runtime
+from feederflex.coordinator.runtimes.collector import Collector
+from feederflex.coordinator.runtimes.event_log import place_of
+from feederflex.coordinator.runtimes.world import Driver
 from feederflex.protocol.faults import (
     Burst,
     Chance,
@@ -40,27 +41,27 @@ class Condition:
     delay_ms: float = 0.0
 
 
-class Hands:
-    """`iterations_done` gives how many the substation is known to have finished."""
+class ManualFaults:
+    """Begins and ends faults. `iterations_done` gives how many the substation has finished."""
 
     def __init__(self, collector: Collector, iterations_done: Callable[[], int]) -> None:
         self._collector, self._world = collector, collector.world
         self._iterations_done = iterations_done
         self._began_s: dict[int, float] = {}  # of faults of links, on the run's clock
 
-    def do(self, action: Action, runtime: Runtime | None) -> None:
-        """Before the start there is no runtime."""
+    def do(self, action: Action, driver: Driver | None) -> None:
+        """Carry out an action, or raise NotNow. Before the start there is no driver."""
         if action.link:
             self._act_on_line(action, action.link)
         elif action.action == "restart":
-            self._restart(action.bus or "", runtime)
+            self._restart(action.bus or "", driver)
         else:
-            self._stop(action, action.bus or "", runtime)
-        if runtime:
-            runtime.announce()
+            self._stop(action, action.bus or "", driver)
+        if driver:
+            driver.announce()
 
     def hear(self, event: Event) -> None:
-        """Only its agent knows in which iteration an outage struck."""
+        """Enter in the plan the iteration in which an outage struck, which only its agent knew."""
         match event:
             case Incident(
                 event="crash" | "pause" | "partition", details={"by_hand": True, "fault": number}
@@ -69,7 +70,7 @@ class Hands:
                     self._amend(number - 1, at_iteration=event.iteration)
 
     def line_conditions(self) -> dict[str, Condition]:
-        """By the bus that each line feeds."""
+        """Return the condition of each line, by the bus that it feeds."""
         cut = {frozenset(fault.link) for fault in self._cuts().values()}
         impairments, found = self._impairments().values(), {}
         for bus in self._collector.problem.buses:
@@ -79,9 +80,9 @@ class Hands:
                 found[bus.name].cut = frozenset(link) in cut
         return found
 
-    def _stop(self, action: Action, bus: str, runtime: Runtime | None) -> None:
-        stoppage = runtime.stoppages().get(bus) if runtime else None
-        if stoppage in ("dead", "paused") or self._outages_at(bus, runtime):
+    def _stop(self, action: Action, bus: str, driver: Driver | None) -> None:
+        stoppage = driver.stoppages().get(bus) if driver else None
+        if stoppage in ("dead", "paused") or self._outages_at(bus, driver):
             raise NotNow(f"the agent of bus {bus} is down already")
         if action.action == "kill":
             self._begin(Crash(kind="crash", bus=bus))
@@ -91,19 +92,19 @@ class Hands:
             slots_left = self._collector.problem.substation.slots - self._slot
             self._begin(Pause(kind="pause", bus=bus, slots=slots_left))
 
-    def _restart(self, bus: str, runtime: Runtime | None) -> None:
-        outages = self._outages_at(bus, runtime)
+    def _restart(self, bus: str, driver: Driver | None) -> None:
+        outages = self._outages_at(bus, driver)
         if any(length_s(fault) == 0 for fault in outages.values()):
             raise NotNow(f"the agent of bus {bus} is starting already")
         if outages:
             for index, fault in outages.items():
                 self._end_outage(index, fault)
-            if runtime:
-                runtime.announce()
-                runtime.revive(bus)
-        elif not runtime:
+            if driver:
+                driver.announce()
+                driver.revive(bus)
+        elif not driver:
             raise NotNow("the run has not started")
-        elif bus in runtime.stoppages():
+        elif bus in driver.stoppages():
             raise NotNow(f"the agent of bus {bus} is on its way back already")
         else:
             self._begin(Crash(kind="crash", bus=bus, restart_after_s=0.0))
@@ -149,7 +150,7 @@ class Hands:
                 self._log("delay", index, link=list(link), ms=ms)
 
     def _begin(self, fault: Fault) -> int:
-        """Returns its place in the plan."""
+        """Put a fault in force, and return its place in the plan."""
         index, when = len(self._planned), dict[str, Any]()
         if self._slot is not None:
             when["at_slot"] = self._slot
@@ -163,7 +164,7 @@ class Hands:
         return index
 
     def _end_outage(self, index: int, fault: Outage) -> None:
-        """It has lasted some slots, or else some seconds."""
+        """End an outage, and enter in the plan for how many slots or seconds it lasted."""
         history, key = self._collector.history, "seconds"
         if isinstance(fault, Crash):
             key = "restart_after_s"
@@ -180,7 +181,10 @@ class Hands:
             self._log(event, index, **place_of(fault), lasted_s=seconds)
 
     def _end_impairments(self, faults: dict[int, LinkFault], kind: type[LinkFault]) -> None:
-        """Iterations alone would not do: a loss that lets none through would never end."""
+        """End the faults of that kind, and enter in the plan how long they lasted.
+
+        Iterations alone would not do, since a loss that lets none through would never end.
+        """
         for index in [index for index, fault in faults.items() if isinstance(fault, kind)]:
             link, began_in = list(faults[index].lines[0]), self._planned[index].at_slot
             seconds = self._seconds_since(self._began_s[index])
@@ -202,13 +206,13 @@ class Hands:
 
     def _log(self, event: str, index: int, **details: Any) -> None:
         seconds = self._collector.seconds
-        self._collector.log(
+        self._collector.events.log(
             event, seconds, self._iteration, **details, by_hand=True, fault=index + 1
         )
 
-    def _outages_at(self, bus: str, runtime: Runtime | None) -> dict[int, Outage]:
-        """Those under way that take its agent, by their place in the plan."""
-        mates = runtime.process_mates(bus) if runtime else [bus]
+    def _outages_at(self, bus: str, driver: Driver | None) -> dict[int, Outage]:
+        """Return the outages under way that take the bus's agent, by their place in the plan."""
+        mates = driver.process_mates(bus) if driver else [bus]
         return {
             index: fault
             for index, fault in self._world.faults.items()
@@ -225,7 +229,7 @@ class Hands:
         }
 
     def _impairments(self) -> dict[int, LinkFault]:
-        """The faults of links that are in force."""
+        """Return the faults of links that are in force."""
         found: dict[int, LinkFault] = {}
         now = self._collector.seconds
         for index, fault in self._world.faults.items():
@@ -262,7 +266,7 @@ class Hands:
 
 
 def _condition(link: Line, faults: Collection[LinkFault]) -> Condition:
-    """The mean loss and delay that these faults give the line, in its worse direction."""
+    """Return the mean loss and delay that these faults give the line, in its worse direction."""
     found = Condition()
     for direction in (link, (link[1], link[0])):
         arriving, delay_ms = 1.0, 0.0

@@ -1,4 +1,8 @@
-"""Between the server's thread and the run. The run never waits for an onlooker."""
+"""Joins the live page to a run.
+
+The server's thread queues each action, and reads the latest state. The run's own thread carries
+out the actions and renews that state, so the run never waits for an onlooker.
+"""
 
 import queue
 import sys
@@ -11,14 +15,14 @@ from typing import Any
 
 from feederflex.agents.hosting.notices import Statuses, Stepped
 from feederflex.coordinator.live.actions import Action, NotNow, checked
-from feederflex.coordinator.live.hands import Hands
+from feederflex.coordinator.live.manual_faults import ManualFaults
 from feederflex.coordinator.live.server import Server
 from feederflex.coordinator.live.view import View, day_state, feeder_of
 from feederflex.coordinator.operation.day import Day
 from feederflex.coordinator.results.events import Delivered, Event, Finished, Incident
 from feederflex.coordinator.runtimes.collector import Collector
 from feederflex.coordinator.runtimes.interruption import Interruption
-from feederflex.coordinator.runtimes.world import Runtime
+from feederflex.coordinator.runtimes.world import Driver
 from feederflex.scenarios.model import Scenario
 
 _LOOK_EVERY_S, _LOOK_S_PER_BUS = 0.4, 4e-4
@@ -26,12 +30,14 @@ _SHOW_EVERY_S = 0.05
 _WATCHED_FOR_S = 2.0  # since the state was last asked for
 
 
-class Desk:
+class LiveSession:
+    """A `Director` that does what the page asks, and an observer that keeps it up to date."""
+
     def __init__(self, collector: Collector, scenario: Scenario, day: Day | None) -> None:
         self._collector, self._world, self._day = collector, collector.world, day
         self._view, self._has_stepped = View(collector.problem, scenario.slot_minutes), False
-        self._hands = Hands(collector, lambda: self._view.iteration)
-        self._runtime: Runtime | None = None  # once the run has started
+        self._manual_faults = ManualFaults(collector, lambda: self._view.iteration)
+        self._driver: Driver | None = None  # once the run has started
         self._situation_shown = self._world.situation
         collector.history.is_steered = day is not None
         self._asked: queue.SimpleQueue[tuple[Action, Future[None]]] = queue.SimpleQueue()
@@ -45,7 +51,7 @@ class Desk:
         self._server = Server(feeder_of(scenario, collector.problem, requested_slots), self)
 
     def await_start(self, live: bool | Callable[[str], object], stop: Interruption) -> float:
-        """Returns how many seconds that took."""
+        """Wait until Start is pressed. Return how many seconds that took."""
         began, address = time.monotonic(), self._server.address
         if callable(live):
             live(address)
@@ -56,35 +62,36 @@ class Desk:
         return time.monotonic() - began
 
     def state(self) -> dict[str, Any]:
-        """In the server's thread."""
+        """Return what the page shows. The server's thread calls this."""
         self._read_at = time.monotonic()
         return self._state
 
     def ask(self, values: Any) -> Future[None]:
-        """In the server's thread. Raises InputError."""
+        """Queue an action, or raise InputError. The server's thread calls this."""
         action, answer = checked(values, self._collector.problem), Future[None]()
         self._asked.put((action, answer))
         if self._phase == "ended":
             self._act(None)
         return answer
 
-    def attend(self, runtime: Runtime) -> float:
-        now, self._collector.seconds = time.monotonic(), runtime.clock()
-        self._runtime = runtime
-        self._act(runtime)
+    def attend(self, driver: Driver) -> float:
+        now = time.monotonic()
+        self._collector.note_clock(driver.clock())
+        self._driver = driver
+        self._act(driver)
         if self._has_stepped and self._phase != "running":
-            self._change(runtime, is_frozen=True)
+            self._change(driver, is_frozen=True)
             self._looked_at = now
-            runtime.show()
+            driver.ask_statuses()
         self._has_stepped = False
         if self._phase == "slow" and self._world.situation.is_frozen:
             if now >= self._step_at:
-                self._step(runtime)
+                self._step(driver)
             self._step_at = min(self._step_at, now + self._period_s)
         if now < self._read_at + _WATCHED_FOR_S:
             if now >= self._looked_at + max(_LOOK_EVERY_S, self._buses_s):
                 self._looked_at = now
-                runtime.show()
+                driver.ask_statuses()
             self._has_news |= self._world.situation is not self._situation_shown
             if self._has_news and now >= self._shown_at + max(_SHOW_EVERY_S, self._buses_s / 2):
                 self._show()
@@ -92,7 +99,7 @@ class Desk:
 
     def hear(self, event: Event) -> None:
         self._view.hear(event)
-        self._hands.hear(event)
+        self._manual_faults.hear(event)
         self._has_news |= isinstance(event, Statuses | Incident | Delivered)
         self._has_stepped |= isinstance(event, Stepped)
         if isinstance(event, Delivered) and self._world.situation.step is not None:
@@ -102,7 +109,7 @@ class Desk:
             self._show()
             self._act(None)
 
-    def _act(self, runtime: Runtime | None, wait_s: float = 0.0) -> None:
+    def _act(self, driver: Driver | None, wait_s: float = 0.0) -> None:
         while wait_s or not self._asked.empty():
             try:
                 action, answer = self._asked.get(timeout=wait_s)
@@ -112,7 +119,7 @@ class Desk:
             if not answer.set_running_or_notify_cancel():
                 continue
             try:
-                self._do(action, runtime)
+                self._do(action, driver)
             except NotNow as refusal:
                 answer.set_exception(refusal)
             else:
@@ -120,23 +127,23 @@ class Desk:
                 self._show()
                 answer.set_result(None)
 
-    def _do(self, action: Action, runtime: Runtime | None) -> None:
+    def _do(self, action: Action, driver: Driver | None) -> None:
         if action.action == "quit":
             self._collector.end("interrupted")
         elif self._phase == "ended":
             raise NotNow("the run is over")
         elif action.action == "start":
             self._phase = "running"
-            self._change(runtime, step=None, is_frozen=False)
+            self._change(driver, step=None, is_frozen=False)
         elif action.action == "hold":
             self._phase = "held"
-            self._change(runtime, step=self._world.situation.step or 0, is_frozen=True)
+            self._change(driver, step=self._world.situation.step or 0, is_frozen=True)
         elif action.action in ("step", "slow"):
             self._phase = "held" if action.action == "step" else "slow"
             self._period_s = action.seconds
-            self._step(runtime)
+            self._step(driver)
         elif action.action not in ("request", "hand-back"):
-            self._hands.do(action, runtime)
+            self._manual_faults.do(action, driver)
         elif not self._day:
             raise NotNow("only `operate` has a request to move")
         elif action.share is not None:
@@ -148,20 +155,20 @@ class Desk:
         else:
             raise NotNow("the request has not been moved")
 
-    def _step(self, runtime: Runtime | None) -> None:
+    def _step(self, driver: Driver | None) -> None:
         self._step_at = inf
-        self._change(runtime, step=(self._world.situation.step or 0) + 1, is_frozen=False)
+        self._change(driver, step=(self._world.situation.step or 0) + 1, is_frozen=False)
 
-    def _change(self, runtime: Runtime | None, **changes: Any) -> None:
+    def _change(self, driver: Driver | None, **changes: Any) -> None:
         self._world.situation = replace(self._world.situation, **changes)
-        if runtime:
-            runtime.announce()
+        if driver:
+            driver.announce()
 
     def _show(self) -> None:
         collector, self._has_news, self._shown_at = self._collector, False, time.monotonic()
         situation = self._situation_shown = self._world.situation
-        stoppages = self._runtime.stoppages() if self._runtime else {}
-        state = self._view.state(stoppages, collector.lost, self._hands.line_conditions())
+        stoppages = self._driver.stoppages() if self._driver else {}
+        state = self._view.state(stoppages, collector.lost, self._manual_faults.line_conditions())
         state |= {
             "phase": self._phase,
             "stepping": self._phase == "held" and not situation.is_frozen,
