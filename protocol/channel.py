@@ -107,7 +107,7 @@ class Channel:
         self.use(dict(enumerate(faults)))
 
     def use(self, faults: Mapping[int, Fault]) -> None:
-        """Those that are in force from now on, by their place in the plan."""
+        """Put these faults in force, by their place in the plan, and end all others."""
         ends, seed = self._ends, self._seed
         own = {n: f for n, f in faults.items() if isinstance(f, OnLines) and f.covers(*ends)}
         self._faults = [(index, f) for index, f in own.items() if isinstance(f, LinkFault)]
@@ -134,7 +134,10 @@ class Channel:
     def carry(
         self, data: bytes, iteration: int, now: float, count: Count, is_mended: bool = False
     ) -> Passage:
-        """Lost packets are sent again if the frame `is_mended`. If not, one loses it all."""
+        """Send a frame through the faults.
+
+        Lost packets are sent again if the frame `is_mended`. If not, losing one loses the frame.
+        """
         if self._trips is None:
             return Passage([], True) if self._is_cut(now) else Passage([(now, data)], False)
         packets = next((f for f in self._packets if f.is_active(iteration)), None)
@@ -149,7 +152,7 @@ class Channel:
         return Passage(self._set_off(now), False, trip.queued_s, crossing_s)
 
     def release(self, now: float) -> Copies:
-        """What is due at `release_at`: repeats of packets, and a frame that was held."""
+        """Return what is due at `release_at`: repeats of packets, and a frame that was held."""
         for trip in self._trips or ():
             while trip.packets and trip.missing and trip.repeat_at <= now:
                 before, report = len(trip.missing), trip.packets.header_bytes
@@ -207,7 +210,7 @@ class Channel:
     def _book(
         self, index: int, fault: Bandwidth | Medium, now: float, length_s: float
     ) -> float | None:
-        """When the frame may begin. None if the buffer is full."""
+        """Return when the frame may begin. None if the buffer is full."""
         if isinstance(fault, Medium):
             start = self._media.book(index, now, length_s)
             self.turns.append(Turn(index, start - now, length_s, start + length_s))
@@ -259,7 +262,7 @@ class Channel:
 
 
 def distort(fields: Fields, fault: Distortion, *stream: object) -> Fields:
-    """Noise depends on `stream` alone, so a restarted agent tells the same lies again."""
+    """Return the fields as a fault changes them. Noise is seeded, so a restart repeats it."""
     if fault.kind == "false-data":
         return {name: values * (1 + fault.scale) for name, values in fields.items()}
     normal = np.random.default_rng(seed_of(*stream)).standard_normal

@@ -13,7 +13,7 @@ Line = tuple[str, str]
 
 @dataclass(frozen=True, kw_only=True)
 class OnLines:
-    """Every line, unless one of the first three keys narrows it."""
+    """The lines that a fault covers: all, unless one of the first three keys narrows that."""
 
     link: Line | None = None
     links: tuple[Line, ...] | None = None
@@ -59,7 +59,7 @@ class LinkFault(Window, OnLines):
 
 @dataclass(frozen=True, kw_only=True)
 class Scripted(InSlots):
-    """It strikes once: at one of these, or as soon as it is in force."""
+    """When a fault strikes, once: at one of these, or as soon as it is in force."""
 
     at_iteration: int | None = None
     at_s: float | None = None
@@ -110,7 +110,10 @@ class Packets(LinkFault):
 
     def sizes(self, frame_bytes: int) -> list[int]:
         whole, rest = divmod(frame_bytes, self.mtu_bytes - self.header_bytes)
-        return [self.mtu_bytes] * whole + [rest + self.header_bytes] * (rest > 0)
+        sizes = [self.mtu_bytes] * whole
+        if rest:
+            sizes.append(rest + self.header_bytes)
+        return sizes
 
 
 @record(frozen=True, kw_only=True)
@@ -146,7 +149,7 @@ class Outages(InSlots, OnLines):
     mean_down_s: float
 
     def spells(self, seed: int, index: int, *place: str) -> Iterator[tuple[float, float]]:
-        """When a bus or a line is down. Both ends of a line, in any incarnation, draw the same."""
+        """Yield when a bus or a line is down. Both ends draw the same, after a restart too."""
         draw, end = random.Random(seed_of(seed, index, *sorted(place))).expovariate, 0.0
         while True:
             start = end + draw(1 / self.mean_up_s)
@@ -198,7 +201,7 @@ class Plan:
 
 
 def length_s(outage: Outage) -> float | None:
-    """None if no clock ends it."""
+    """Return how many seconds an outage lasts. None if no clock ends it."""
     return outage.restart_after_s if isinstance(outage, Crash) else outage.seconds
 
 

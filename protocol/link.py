@@ -56,7 +56,10 @@ class _Kept:
 
 
 class Link:
-    """`incarnation` counts this end's restarts. Without `durable`, an arrival counts as saved."""
+    """Numbers, acknowledges and repeats the messages between two buses, at one end.
+
+    `incarnation` counts this end's restarts. Without `durable`, an arrival counts as saved.
+    """
 
     def __init__(
         self,
@@ -110,7 +113,7 @@ class Link:
         self._numbered = self._acknowledged = peer.received = self._numbered + 1
 
     def receive(self, frame: Frame, message: Any, now: float) -> list[Any]:
-        """Take a frame and the message decoded from it. Returns the messages now due, in order."""
+        """Take a frame and the message decoded from it. Return the messages now due, in order."""
         self.heard_at = now
         if self._serial < frame.seen < _LARGEST_SERIAL:  # this end has lost count of its restarts
             self._serial = frame.seen
@@ -156,7 +159,7 @@ class Link:
 
     @property
     def keeps_messages(self) -> bool:
-        """True while the peer could need one again."""
+        """Whether it holds a message that the peer could need again."""
         return bool(self._kept)
 
     @property
@@ -169,7 +172,7 @@ class Link:
         return self.saved < self.received
 
     def state(self) -> dict[str, Any]:
-        """Once it is stored, the caller sets `saved` to what `received` is now."""
+        """Return what a checkpoint holds. Once that is stored, the caller must raise `saved`."""
         kept = [[n, k.kind, k.iteration, k.body, k.serial] for n, k in self._kept.items()]
         counts = {"numbered": self._numbered, "received": self.received, "seen": self._seen}
         return counts | {"kept": kept}
@@ -219,7 +222,7 @@ class Link:
         return min(2 * step, MOST_COPIES) if step >= HEAVY_LOSS_STEP else 1
 
     def _learn_round_trip(self, seconds: float) -> None:
-        """It falls faster than it rises, so that one stall is soon forgotten."""
+        """Update the estimate. It falls faster than it rises, so one stall is soon forgotten."""
         known_s = self._round_trip_s or seconds
         self._round_trip_s = known_s + (seconds - known_s) / (4 if seconds > known_s else 2)
 

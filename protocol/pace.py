@@ -25,11 +25,14 @@ class Pace:
                 self._trips_s.append(now - sent_at)
 
     def period_s(self, now: float) -> float:
-        """The shortest recent round trip counts, since the peer answers only in its own time."""
+        """Return the time between messages, by the shortest round trip: a peer may answer late."""
         if self._trips_s:
             return min(self._trips_s) / _TURNS_PER_TRIP
         return (now - self._sent[0][1]) / _TURNS_PER_TRIP if self._sent else 0.0
 
     def is_ready(self, now: float) -> bool:
-        """Early rather than late, or lines of almost the same pace would miss every other turn."""
+        """Return whether a message may go.
+
+        It errs early, so that lines of almost the same pace do not miss every other turn.
+        """
         return now >= self._last_sent_at + self.period_s(now) / 2

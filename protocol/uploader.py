@@ -27,7 +27,7 @@ _LARGEST_ANSWER_BYTES = 1 << 12
 
 
 class JournalUploader:
-    """`entries` is the journal's own list, which grows."""
+    """Uploads `entries`, which is the journal's own list and so grows."""
 
     def __init__(self, entries: Sequence[bytes], token: bytes, keys: Keys, collector: Peer) -> None:
         self.ending: str | None = None  # of the run, once the collector knows it
@@ -70,7 +70,7 @@ class JournalUploader:
     def _converse(
         self, dealer: zmq.Socket[bytes], hang_ups: zmq.Socket[bytes], endpoint: str
     ) -> None:
-        """One batch at a time, until the uploader is closed, or the collector moves or hangs up.
+        """Send one batch at a time, until this is closed, or the collector moves or hangs up.
 
         ZeroMQ would not call again after a protocol error, as when another program held the port.
         """
@@ -90,7 +90,8 @@ class JournalUploader:
 
     def _batch(self) -> bytes:
         entries, size = [], 0
-        for entry in self._entries[self._stored :] if self._session else ():
+        unsent = self._entries[self._stored :] if self._session else []
+        for entry in unsent:
             entries.append(entry)
             if (size := size + len(entry)) >= BATCH_BYTES:
                 break
@@ -104,7 +105,7 @@ class JournalUploader:
 
 @contextlib.contextmanager
 def _hang_ups(dealer: zmq.Socket[bytes]) -> Iterator[zmq.Socket[bytes]]:
-    """A socket that is readable once the dealer has lost a connection."""
+    """Return a socket that is readable once the dealer has lost a connection."""
     address = f"inproc://{secrets.token_hex(8)}"  # an earlier one may not be free yet
     with dealer.get_monitor_socket(zmq.EVENT_DISCONNECTED, address) as monitor:
         try:

@@ -542,7 +542,7 @@ class Node:
             if name not in self._memory.lost:
                 port.link.restore(saved["links"][name])
 
-    # Planned outages
+    # The fault plan's outages
 
     @property
     def _can_suffer_outage(self) -> bool:

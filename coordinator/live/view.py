@@ -50,7 +50,7 @@ _OUTCOME_KEYS = (
 
 
 def feeder_of(scenario: Scenario, problem: Problem, requested_slots: int | None) -> dict[str, Any]:
-    """What never changes. Only a day has `requested_slots`."""
+    """Return what never changes on the page. Only a day has `requested_slots`."""
     cells, (lows, highs) = lay_out(problem), limits_pu(problem)[..., 0, 0].round(6).tolist()
     buses = [
         {
@@ -75,7 +75,7 @@ def feeder_of(scenario: Scenario, problem: Problem, requested_slots: int | None)
 
 
 def day_state(day: Day | None, planning_from: int | None) -> dict[str, Any]:
-    """The keys of the state that only a day fills."""
+    """Return the keys of the state that only a day fills."""
     if not day:
         keys = "request", "next_request", "planning_from"
         return dict.fromkeys(keys) | {"plan_is_due": False, "plans": []}
@@ -148,7 +148,7 @@ class View:
     def state(
         self, stoppages: Mapping[str, Stoppage], lost: list[str], lines: Mapping[str, Condition]
     ) -> dict[str, Any]:
-        """Buses and their lines are in the feeder's order. The substation has no line."""
+        """Return the run's state, with buses and their lines in the feeder's order."""
         sums: dict[frozenset[str], list[int]] = {}
         for name, (*_, sent) in self._glimpses.items():
             for receiver, *counts in sent:
@@ -185,7 +185,7 @@ class View:
 
 
 def _outcome(summary: Summary, missed: Array) -> dict[str, Any]:
-    """The summary's own figures, and the words and colour that head the page."""
+    """Return the summary's own figures, and the words and colour that head the page."""
     is_offered, gap = is_deliverable(summary), summary.get("proved_gap")
     headline, details = summary["status"], [summary["reason"]]
     if "missed_kwh" in summary:

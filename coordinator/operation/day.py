@@ -118,7 +118,7 @@ class Day:
         collector.events.log("request", collector.seconds, **details)
 
     def next_request(self) -> dict[str, float | None] | None:
-        """That of the slot under way or next, in kW and as a share. None if there is no band."""
+        """Return the present or next slot's request, in kW and as a share. None with no band."""
         state = self.state
         if not state.outcome or state.slot >= self.inputs.slots:
             return None
@@ -127,7 +127,7 @@ class Day:
         return {"p_kw": request_kw, "share": (request_kw - low) / (up - low) if up > low else None}
 
     def _hear_acted(self, acted: Acted) -> None:
-        """Each host has its own pipe, so the substation need not be the first to be heard."""
+        """Note that a bus has followed an order. The substation need not be heard first."""
         self._acted[acted.bus], self._acted_at = acted, self._driver.clock()
         if acted.bus == self._substation and acted.turn == self._reading.turn:
             done = {bus for bus, own in self._acted.items() if own.turn == acted.turn}
@@ -136,7 +136,7 @@ class Day:
             self._behind.discard(acted.bus)
 
     def _hear_outcome(self, ending: Ending, reason: str) -> None:
-        """Whatever would end a run ends only the search for a plan."""
+        """End the search for a plan, for a cause that would otherwise have ended the run."""
         self._ended = self._ended or (ending, reason)
 
     def _whole_day(self) -> Waits:
@@ -257,7 +257,7 @@ class Day:
         return float(requested_kw(asked, up, low))
 
     def _await_order(self, missing: set[str], ends_at: float) -> Waits:
-        """Until it has reached all but those who are `missing` already, or it gets no further."""
+        """Wait until the order has reached all who are not `missing`, or gets no further."""
         plan = self._collector.rules.plan
         quiet_s = _QUIET * self._slot_s if self._is_reliable else plan.deadline_ms / 1000
         while self._behind - missing - self._away():
@@ -316,7 +316,7 @@ class Day:
 
     @cached_property
     def _requests(self) -> Requests:
-        """Activations are of what the first plan sold."""
+        """The requests of the day. Any activations are of what the first plan sold."""
         scenario, problem, requests = self._scenario, self._problem, self.inputs.requests
         if not problem.goal.market:
             return requests
@@ -334,7 +334,7 @@ class Day:
 
     @property
     def _iterations_counted(self) -> int:
-        """By the plans so far."""
+        """The iterations of all the plans so far."""
         return sum(iterations for _, _, iterations, *_ in self.state.plans)
 
     @property

@@ -7,7 +7,7 @@ from feederflex.protocol.faults import Crash, Outage, Partition, Pause
 
 
 def put_in_force(collector: Collector, state: DayState) -> list[str] | None:
-    """As a slot begins. Returns the buses whose outages end, or None if nothing changes."""
+    """Switch to a new slot's faults. Return the buses whose outages end, or None if no change."""
     world, slot, fired = collector.world, state.slot, collector.history.fired
     before, ended = set(world.faults), []
     for index, fault in enumerate(collector.rules.plan.faults):
@@ -24,7 +24,7 @@ def put_in_force(collector: Collector, state: DayState) -> list[str] | None:
 
 
 def out_of_reach(collector: Collector, driver: Driver) -> set[str]:
-    """The buses that no order can reach before this slot is over."""
+    """Return the buses that no order can reach before this slot is over."""
     problem, plan = collector.problem, collector.rules.plan
     away = {bus for bus, returns in driver.down().items() if not returns}
     for index, fault in collector.world.faults.items():

@@ -26,7 +26,10 @@ class SlotOutcome(NamedTuple):
 
 
 class Plant:
-    """It keeps no state: `used` is, for each store, that of `Store` by the true dynamics."""
+    """Works out what set-points really do in a slot.
+
+    It keeps no state. `used` is, for each store, that of `Store` by the true dynamics.
+    """
 
     def __init__(self, actual: Scenario, forecast: Scenario) -> None:
         self.problem = in_ac(actual)
@@ -50,7 +53,7 @@ class Plant:
         self.unused = np.zeros(len(stores))
 
     def apply(self, slot: int, setpoints: Array, used: Array) -> SlotOutcome:
-        """Each device comes as near to its set-point as it can. With none, NaN, it falls back."""
+        """Bring each device as near to its set-point as it can go. With NaN, it falls back."""
         lower, upper, rows = self._lower[..., slot], self._upper[..., slot], self._rows
         is_set = np.isfinite(setpoints)
         powers = np.where(is_set, setpoints, self._fallback[..., slot]).clip(lower, upper)
@@ -71,7 +74,7 @@ class Plant:
         )
 
     def measured(self, slot: int, used: Array) -> dict[str, float]:
-        """Each store's level as that slot begins, in the terms of its agent's forecast."""
+        """Return each store's level as that slot begins, in the terms of its agent's forecast."""
         found = {}
         for row, own, (true, assumed) in zip(self._rows, used, self._dynamics, strict=True):
             level = true.idle[slot - 1] - true.fill * own

@@ -91,7 +91,7 @@ def record(
     day: Day | None = None,
     curve: Curve | None = None,
 ) -> Result:
-    """What the agents found, whoever started them."""
+    """Write what the agents found into the run folder, whoever started them."""
     scenario, summary = recording.scenario, recording.summary
     collector.log_unreached()
     if day and day.state.outcome:
