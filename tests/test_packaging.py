@@ -44,6 +44,15 @@ def test_help_loads_no_heavy_library():
     assert not {"numpy", "cvxpy", "numba", "matplotlib", "scipy"} & set(done.stderr.split())
 
 
+def test_a_built_in_run_does_not_load_the_slow_decoder_of_text(tmp_path):
+    code = (
+        "import sys, feederflex;"
+        "feederflex.run(algorithm='admm', runtime='sim', faults='lte', out=sys.argv[1]);"
+        "print(*sys.modules)"
+    )
+    assert "bs4" not in call(sys.executable, "-c", code, tmp_path, cwd=ROOT).stdout.split()
+
+
 def call(*arguments, **options):
     environment = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
     done = subprocess.run(

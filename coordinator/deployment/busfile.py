@@ -13,7 +13,7 @@ from feederflex.scenarios.arrays import Array
 from feederflex.scenarios.errors import InputError
 from feederflex.scenarios.inputs.mistakes import RawTable
 from feederflex.scenarios.inputs.schema import check_format
-from feederflex.scenarios.inputs.text import read_text
+from feederflex.scenarios.inputs.text import read_utf8
 from feederflex.scenarios.problem import Bus, Goal
 
 BUS_FILE = "bus.json"
@@ -30,7 +30,7 @@ def write_bus(path: Path, bus: Bus, goal: Goal | None) -> None:
 
 def read_bus(path: Path) -> tuple[Bus, Goal | None]:
     """Read a bus, and the goal if the bus is the substation."""
-    text = read_text(path)
+    text = read_utf8(path)
     try:
         data = msgspec.json.decode(text, type=dict[str, Any])
         data = upgrade_bus(data, check_format(RawTable(dict(data), str(path)), FORMAT))

@@ -23,7 +23,7 @@ from feederflex.scenarios.errors import InputError
 from feederflex.scenarios.format.writer import toml_pairs
 from feederflex.scenarios.inputs.mistakes import Mistakes, RawTable, blaming
 from feederflex.scenarios.inputs.schema import NOT_NEGATIVE, POSITIVE, Schema, check_format
-from feederflex.scenarios.inputs.text import read_text
+from feederflex.scenarios.inputs.text import read_utf8
 from feederflex.scenarios.inputs.toml import read_toml, write_toml
 
 FORMAT = 2
@@ -213,7 +213,7 @@ def _settings(values: dict[str, Any], path: Path) -> Settings:
 
 
 def _keys(path: Path, public: str, in_container: bool) -> Keys:
-    secret, mode = read_text(path).strip(), stat.S_IMODE(path.stat().st_mode)
+    secret, mode = read_utf8(path).strip(), stat.S_IMODE(path.stat().st_mode)
     if in_container and mode in _MODES_FROM_WINDOWS:
         text = "Warning: %s has mode %o. Unless it is shared from Windows, others can read it."
         logging.getLogger("feederflex").warning(text, path, mode)

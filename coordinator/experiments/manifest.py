@@ -11,7 +11,7 @@ from feederflex.coordinator.experiments.upgrades import upgrade_manifest
 from feederflex.scenarios.errors import InputError
 from feederflex.scenarios.inputs.mistakes import RawTable
 from feederflex.scenarios.inputs.schema import check_format
-from feederflex.scenarios.inputs.text import read_text
+from feederflex.scenarios.inputs.text import read_utf8
 
 MANIFEST = "experiment.json"
 RUNS, SCENARIOS = "runs", "scenarios"
@@ -56,7 +56,7 @@ class Manifest(msgspec.Struct, kw_only=True):
 
 
 def read_manifest(path: Path) -> Manifest:
-    text = read_text(path)
+    text = read_utf8(path)
     try:
         values = msgspec.convert(json.loads(text), dict[str, Any])
         version = check_format(RawTable(dict(values), str(path)), FOLDER_FORMAT)

@@ -38,7 +38,7 @@ from feederflex.scenarios.files import meant_name, replacing
 from feederflex.scenarios.format.writer import PROFILES_FILE, SCENARIO_FILE
 from feederflex.scenarios.inputs.mistakes import RawTable
 from feederflex.scenarios.inputs.schema import check_format
-from feederflex.scenarios.inputs.text import read_text
+from feederflex.scenarios.inputs.text import read_utf8
 from feederflex.scenarios.staging import ASIDE, COMMITTED, commit, discard, emptied, settle
 
 SUMMARY, FAULTS, EVENTS, TRACE = "summary.json", "faults.toml", "events.jsonl", "trace.jsonl"
@@ -323,7 +323,7 @@ def read_summary(folder: Path) -> dict[str, Any]:
         there = os.path.isdir(folder)  # noqa: PTH112
         problem = f"is not a run folder: it has no {SUMMARY}" if there else "no such folder"
         raise InputError(f"{folder}: {problem}")
-    text = read_text(path)
+    text = read_utf8(path)
     try:
         summary = json.loads(text)
     except (ValueError, RecursionError) as error:

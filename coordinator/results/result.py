@@ -16,7 +16,7 @@ from feederflex.scenarios.errors import InputError
 from feederflex.scenarios.format.reader import load_stored
 from feederflex.scenarios.format.writer import SCENARIO_FILE
 from feederflex.scenarios.inputs.schema import as_path
-from feederflex.scenarios.inputs.text import read_text
+from feederflex.scenarios.inputs.text import read_utf8
 from feederflex.scenarios.model import Scenario
 
 
@@ -132,7 +132,7 @@ def read_run(folder: str | os.PathLike[str]) -> Result:
 
 def read_events(folder: Path) -> list[dict[str, Any]]:
     path = folder / EVENTS
-    lines = read_text(path).split("\n")[:-1] if path.exists() and path.stat().st_size else []
+    lines = read_utf8(path).split("\n")[:-1] if path.exists() and path.stat().st_size else []
     try:
         return [json.loads(line) for line in lines]
     except (ValueError, RecursionError) as error:

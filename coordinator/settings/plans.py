@@ -14,7 +14,8 @@ from feederflex.scenarios.format.writer import toml_pairs
 from feederflex.scenarios.inputs import schema
 from feederflex.scenarios.inputs.mistakes import Mistakes, RawTable, shown, suggestion
 from feederflex.scenarios.inputs.schema import Schema, as_path, check_format
-from feederflex.scenarios.inputs.toml import read_toml, write_toml
+from feederflex.scenarios.inputs.text import read_utf8
+from feederflex.scenarios.inputs.toml import parse_toml, read_toml, write_toml
 from feederflex.scenarios.problem import Problem
 
 PlanSource = str | os.PathLike[str] | Mapping[str, Any]
@@ -50,7 +51,7 @@ def plan_table(source: PlanSource) -> RawTable:
     as_path(source, "--faults", "a name, a path or a dict")
     name = os.fspath(source)
     if name in built_in_plans() and not os.path.isfile(name):  # noqa: PTH113
-        return RawTable(read_toml(_FOLDER / f"{name}.toml"), name)
+        return RawTable(parse_toml(read_utf8(_FOLDER / f"{name}.toml")), name)
     if not os.path.exists(name):  # noqa: PTH110
         hint = suggestion(name, built_in_plans())
         raise InputError(f"{name}: no such file or built-in fault plan{hint}")

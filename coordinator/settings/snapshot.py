@@ -14,7 +14,7 @@ from feederflex.coordinator.settings.options import OPTIONS, Settings
 from feederflex.coordinator.settings.plans import load_plan
 from feederflex.protocol.plain import record
 from feederflex.scenarios.format.writer import PROFILES_FILE, SCENARIO_FILE
-from feederflex.scenarios.inputs.text import read_text
+from feederflex.scenarios.inputs.text import read_utf8
 from feederflex.scenarios.problem import build_problem
 
 SCENARIO_FILES = (SCENARIO_FILE, PROFILES_FILE)
@@ -30,7 +30,7 @@ class Snapshot:
     @classmethod
     def of(cls, folder: Path, names: Iterable[str], settings: Settings) -> "Snapshot":
         """Take a snapshot of these files of a folder, and of the options."""
-        files = {name: read_text(folder / name) for name in names}
+        files = {name: read_utf8(folder / name) for name in names}
         return cls(files, settings.as_json())
 
     def change(
