@@ -5,7 +5,7 @@ from functools import cached_property
 
 from feederflex.agents.algorithms.base import Algorithm
 from feederflex.agents.algorithms.registry import find_algorithm
-from feederflex.agents.defaults import AgentOptions
+from feederflex.agents.options import AgentOptions
 from feederflex.protocol.faults import Plan
 from feederflex.protocol.plain import record
 

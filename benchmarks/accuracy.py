@@ -7,7 +7,7 @@ import feederflex
 from benchmarks.harness import Figure
 from feederflex.protocol.messages import ENCODINGS
 from feederflex.scenarios.format.reader import built_in_names
-from tests.support.feeders import random_feeder
+from tests.support.random_feeders import random_feeder
 
 MOST_ITERATIONS = {
     ("ieee37", "pcpm"): 1000,

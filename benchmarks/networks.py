@@ -9,8 +9,8 @@ import feederflex
 from benchmarks.accuracy import gap, simulated, solved
 from benchmarks.harness import Figure, ratio
 from tests.support import closed_forms
-from tests.support.feeders import random_feeder
-from tests.support.hardships import PLANS_PER_FEEDER, check_plan
+from tests.support.random_fault_plans import PLANS_PER_FEEDER, check_plan
+from tests.support.random_feeders import random_feeder
 from tests.support.runs import chance, crash, simulate
 
 SAMPLES, FEEDERS, SEEDS, PLANS = 100_000, 20, 20, 2000

@@ -11,10 +11,10 @@ import feederflex
 from benchmarks.accuracy import simulated
 from benchmarks.harness import Figure
 from tests.support import markets
-from tests.support.feeders import random_feeder
+from tests.support.independent_physics import ALLOWED
 from tests.support.markets import BASELINES, centrally, objective_of, random_products, selling
-from tests.support.physics import ALLOWED
-from tests.support.real import real_feeder
+from tests.support.random_ac_feeders import real_feeder
+from tests.support.random_feeders import random_feeder
 from tests.support.runs import simulate
 
 SEEDS = range(200, 260)

@@ -10,8 +10,8 @@ import feederflex
 from benchmarks.harness import Figure, converged, ratio, side_by_side
 from feederflex.agents.algorithms.admm.method import Admm
 from tests.support.days import check_day, operated
-from tests.support.physics import day_misses
-from tests.support.watching import browser, live
+from tests.support.independent_physics import day_misses
+from tests.support.live_page import browser, live
 
 DAYS, PAIRS, CLICKS = 100, 9, 10
 

@@ -10,9 +10,9 @@ import feederflex
 from benchmarks.accuracy import simulated, solved
 from benchmarks.harness import Figure, ratio, side_by_side
 from benchmarks.scale import growth
-from tests.support.physics import ALLOWED, Misses, misses
-from tests.support.real import REFERENCES, made_linear, real_feeder, reference_case
-from tests.support.village import saved
+from tests.support.independent_physics import ALLOWED, Misses, misses
+from tests.support.random_ac_feeders import REFERENCES, made_linear, real_feeder, reference_case
+from tests.support.small_feeders import saved
 
 FEEDERS = 20
 FEW_ITERATIONS = 40

@@ -8,7 +8,7 @@ import numpy as np
 import feederflex
 from benchmarks.accuracy import gap, simulated, solved
 from benchmarks.harness import Figure
-from tests.support.feeders import random_feeder
+from tests.support.random_feeders import random_feeder
 
 SEEDS = range(10_000, 10_400)
 MOST_ITERATIONS = 400

@@ -1,6 +1,6 @@
 """The solving commands as functions. They import on call, since start-up time counts.
 
-Their options are declared in `agents/defaults.py` and `settings/options.py`. The signatures spell
+Their options are declared in `agents/options.py` and `settings/options.py`. The signatures spell
 them out for `help()` and type checkers, and a test holds the two together.
 """
 
@@ -10,7 +10,7 @@ import os
 import time
 from typing import TYPE_CHECKING, Any, Literal
 
-from feederflex.agents.defaults import SLOT_SECONDS
+from feederflex.agents.options import SLOT_SECONDS
 from feederflex.coordinator.settings.options import Settings
 
 if TYPE_CHECKING:

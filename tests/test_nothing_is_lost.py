@@ -17,10 +17,10 @@ from feederflex.scenarios.format.writer import write_scenario
 from feederflex.scenarios.staging import settle
 from tests.support import cases
 from tests.support.deployment import CHAIN, COLLECTOR, Bench
-from tests.support.hamlet import edit_summary
-from tests.support.mishaps import tries
+from tests.support.feeder_with_every_device import edit_summary
+from tests.support.file_system_failures import tries
 from tests.support.runs import FORK, on_tree
-from tests.support.village import VILLAGE
+from tests.support.small_feeders import VILLAGE
 
 OUT, NEW = Path("out"), "new/scenario.toml"
 SIM = {"runtime": "sim", "algorithm": "admm"}

@@ -6,7 +6,7 @@ import traceback
 from feederflex.agents.algorithms.classes import origin_of
 
 
-def in_words(error: BaseException) -> str:
+def describe_error(error: BaseException) -> str:
     """Put an error in words, with the innermost line of the user's own code, if there is one."""
     libraries = [sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")]
     words = f"{type(error).__name__}: {error}"

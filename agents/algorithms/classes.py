@@ -58,13 +58,13 @@ def name_of(cls: type) -> str:
         return f"{cls.__module__}:{cls.__name__}"
     copy = _ClassCopy()
     copy.add_definition(cls)
-    path = place_for(copy.text.encode()) / "class.py"
+    path = private_folder_for(copy.text.encode()) / "class.py"
     path.write_text(copy.text, encoding="utf-8")
     path.with_suffix(_ORIGINS_SUFFIX).write_text(json.dumps(copy.origins), encoding="utf-8")
     return f"{path}:{cls.__name__}"
 
 
-def place_for(content: bytes) -> Path:
+def private_folder_for(content: bytes) -> Path:
     """Return a private folder for this content, which lasts as long as this process."""
     folder = _temporary_folder() / hashlib.sha256(content).hexdigest()[:12]
     folder.mkdir(exist_ok=True)

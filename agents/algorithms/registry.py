@@ -86,7 +86,7 @@ def _load_users_algorithm(name: str) -> Code:
     try:
         plug_in = load_plug_in(place)
     except (Exception, SystemExit) as error:
-        raise InputError(f"--algorithm {name}: {blame.in_words(error)}") from None
+        raise InputError(f"--algorithm {name}: {blame.describe_error(error)}") from None
     found = getattr(plug_in.module, attribute, None)
     if not (isinstance(found, type) and issubclass(found, Algorithm)):
         problem = "is not a subclass of feederflex.Algorithm" if found else f"is not in {place}"
@@ -125,5 +125,5 @@ def _check_fields(name: str, algorithm: type[Algorithm]) -> None:
             if type(shape) is not tuple or shape.count(-1) > 1 or min(shape, default=0) < -1:
                 raise ValueError(f"the shape of {field!r} must be a tuple of lengths")
     except Exception as error:
-        problem = blame.in_words(error).removeprefix("ValueError: ")
+        problem = blame.describe_error(error).removeprefix("ValueError: ")
         raise InputError(f"--algorithm {name}: fields: {problem}") from None

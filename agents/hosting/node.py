@@ -210,7 +210,7 @@ class Node:
             except Diverged as error:
                 self._fail(f"its field {error} grew beyond any meaning", diverged=True)
             except Exception as error:
-                self._fail(blame.in_words(error))
+                self._fail(blame.describe_error(error))
         if (due_at := self._own_deadline()) < self.deadline:
             self.deadline = due_at
 

@@ -29,8 +29,8 @@ from typing import get_args
 import numpy as np
 
 from feederflex.agents.algorithms.base import Algorithm, Iterate
-from feederflex.agents.defaults import TOLERANCE
 from feederflex.agents.objective.base import EdgeTerms, SubstationObjective
+from feederflex.agents.options import TOLERANCE
 from feederflex.agents.site import Site
 from feederflex.agents.stopping import closure, evidence, judge, notes, trimming
 from feederflex.agents.stopping.ac_sweep import AcSweep

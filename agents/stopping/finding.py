@@ -3,7 +3,7 @@
 from dataclasses import field
 from typing import Literal
 
-from feederflex.agents.defaults import TOLERANCE
+from feederflex.agents.options import TOLERANCE
 from feederflex.protocol.plain import record
 from feederflex.scenarios.arrays import Array
 

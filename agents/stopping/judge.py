@@ -20,8 +20,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from feederflex.agents.defaults import TOLERANCE
 from feederflex.agents.objective.base import SubstationObjective
+from feederflex.agents.options import TOLERANCE
 from feederflex.agents.stopping import trimming
 from feederflex.agents.stopping.closure import LEFT_OUT, proved_closed
 from feederflex.agents.stopping.finding import (

@@ -7,7 +7,7 @@ A band may then beat the central one, and may fall short of it by the network mo
 
 from dataclasses import dataclass, replace
 
-from feederflex.agents.defaults import TOLERANCE
+from feederflex.agents.options import TOLERANCE
 from feederflex.coordinator.analysis.records import tolerance_of
 from feederflex.coordinator.optimum import limits
 from feederflex.coordinator.optimum.assessment import Assessment, Gap

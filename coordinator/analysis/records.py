@@ -6,7 +6,7 @@ from typing import Any, get_args
 
 import numpy as np
 
-from feederflex.agents.defaults import TOLERANCE
+from feederflex.agents.options import TOLERANCE
 from feederflex.agents.stopping.finding import VOLTAGE_ACCURACY_PU
 from feederflex.coordinator.analysis.ac_check import AcCheck
 from feederflex.coordinator.analysis.band import Band, has_band

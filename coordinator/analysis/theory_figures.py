@@ -5,7 +5,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from feederflex.agents.defaults import TOLERANCE
+from feederflex.agents.options import TOLERANCE
 from feederflex.coordinator.analysis.one_limit import Limit, width_within
 from feederflex.coordinator.analysis.unhindered import unhindered_width
 from feederflex.coordinator.analysis.water_filling import Basin

@@ -8,7 +8,7 @@ from typing import Any, Literal, NoReturn, get_args, get_origin
 import click
 
 import feederflex
-from feederflex.agents.defaults import Command
+from feederflex.agents.options import Command
 from feederflex.coordinator.api import Interrupted
 from feederflex.coordinator.settings.options import Declared, options_of
 

@@ -32,8 +32,8 @@ from feederflex.coordinator.deployment.config import JOURNAL, STATE, Config, fol
 from feederflex.coordinator.deployment.entry_validation import valid_entry
 from feederflex.coordinator.results.progress import Progress
 from feederflex.coordinator.results.tables import Placement
-from feederflex.coordinator.runtimes.collector import Collector
 from feederflex.coordinator.runtimes.interruption import Interruption
+from feederflex.coordinator.runtimes.supervisor import Supervisor
 from feederflex.protocol.remote import Answering
 from feederflex.protocol.uploader import CALL_EVERY_S, FORMAT
 from feederflex.scenarios.inputs.mistakes import listed
@@ -48,7 +48,7 @@ _SAY_EVERY_S = 10.0
 class Collection:
     """Gathers the journals of one deployment's agents."""
 
-    def __init__(self, config: Config, collector: Collector, progress: Progress) -> None:
+    def __init__(self, config: Config, collector: Supervisor, progress: Progress) -> None:
         self._config, self._collector, self._progress = config, collector, progress
         self._problem, self._plan = collector.problem, collector.rules.plan
         self._buses, self._substation = self._problem.bus_index, self._problem.substation.name

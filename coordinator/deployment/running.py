@@ -92,7 +92,7 @@ def run_collector(config: Config, progress: Progress) -> "Result":
     # A bus's agent has no need of these.
     from feederflex.coordinator.deployment.collecting import Collection
     from feederflex.coordinator.results.result import read_run
-    from feederflex.coordinator.runtimes.collector import Collector
+    from feederflex.coordinator.runtimes.supervisor import Supervisor
     from feederflex.coordinator.solve.recording import RunInputs, open_run
     from feederflex.coordinator.solve.running import record
     from feederflex.scenarios.format.reader import load_stored
@@ -122,7 +122,7 @@ def run_collector(config: Config, progress: Progress) -> "Result":
     ):
         recording = open_run(folder, inputs, progress)
         progress.say(f"collector: listening on {config.listen} for {len(problem.buses)} agents")
-        collector = Collector(problem, settings.rules(plan), False, folder, recording.tell)
+        collector = Supervisor(problem, settings.rules(plan), False, folder, recording.tell)
         collector.history.untied = not config.has_snapshot
         collection = Collection(config, collector, progress)
         collection.run(transport, interruption)

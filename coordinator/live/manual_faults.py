@@ -11,8 +11,8 @@ from typing import Any
 
 from feederflex.coordinator.live.actions import Action, NotNow
 from feederflex.coordinator.results.events import Event, Incident
-from feederflex.coordinator.runtimes.collector import Collector
 from feederflex.coordinator.runtimes.event_log import place_of
+from feederflex.coordinator.runtimes.supervisor import Supervisor
 from feederflex.coordinator.runtimes.world import Driver
 from feederflex.protocol.faults import (
     Burst,
@@ -44,8 +44,8 @@ class Condition:
 class ManualFaults:
     """Begins and ends faults. `iterations_done` gives how many the substation has finished."""
 
-    def __init__(self, collector: Collector, iterations_done: Callable[[], int]) -> None:
-        self._collector, self._world = collector, collector.world
+    def __init__(self, supervisor: Supervisor, iterations_done: Callable[[], int]) -> None:
+        self._supervisor, self._world = supervisor, supervisor.world
         self._iterations_done = iterations_done
         self._began_s: dict[int, float] = {}  # of faults of links, on the run's clock
 
@@ -73,7 +73,7 @@ class ManualFaults:
         """Return the condition of each line, by the bus that it feeds."""
         cut = {frozenset(fault.link) for fault in self._cuts().values()}
         impairments, found = self._impairments().values(), {}
-        for bus in self._collector.problem.buses:
+        for bus in self._supervisor.problem.buses:
             if bus.line:
                 link = bus.line.parent, bus.name
                 found[bus.name] = _condition(link, impairments)
@@ -89,7 +89,7 @@ class ManualFaults:
         elif self._slot is None:
             self._begin(Pause(kind="pause", bus=bus, seconds=_FOR_GOOD_S))
         else:
-            slots_left = self._collector.problem.substation.slots - self._slot
+            slots_left = self._supervisor.problem.substation.slots - self._slot
             self._begin(Pause(kind="pause", bus=bus, slots=slots_left))
 
     def _restart(self, bus: str, driver: Driver | None) -> None:
@@ -158,14 +158,14 @@ class ManualFaults:
             when["at_iteration" if isinstance(fault, Outage) else "from_iteration"] = (
                 self._iteration
             )
-        self._world.faults[index], self._began_s[index] = fault, self._collector.seconds
+        self._world.faults[index], self._began_s[index] = fault, self._supervisor.seconds
         self._world.by_hand.add(index)
-        self._collector.change_faults((*self._planned, replace(fault, **when)))
+        self._supervisor.change_faults((*self._planned, replace(fault, **when)))
         return index
 
     def _end_outage(self, index: int, fault: Outage) -> None:
         """End an outage, and enter in the plan for how many slots or seconds it lasted."""
-        history, key = self._collector.history, "seconds"
+        history, key = self._supervisor.history, "seconds"
         if isinstance(fault, Crash):
             key = "restart_after_s"
         event = "mend" if isinstance(fault, Partition) else "revive"
@@ -176,7 +176,7 @@ class ManualFaults:
             self._amend(index, slots=slots, **{key: None})
             self._log(event, index, **place_of(fault), lasted_slots=slots)
         else:
-            seconds = self._seconds_since(history.fired.get(index, self._collector.seconds))
+            seconds = self._seconds_since(history.fired.get(index, self._supervisor.seconds))
             self._amend(index, slots=None, **{key: seconds})
             self._log(event, index, **place_of(fault), lasted_s=seconds)
 
@@ -202,11 +202,11 @@ class ManualFaults:
     def _amend(self, index: int, **changes: Any) -> None:
         faults = list(self._planned)
         faults[index] = replace(faults[index], **changes)
-        self._collector.change_faults(tuple(faults))
+        self._supervisor.change_faults(tuple(faults))
 
     def _log(self, event: str, index: int, **details: Any) -> None:
-        seconds = self._collector.seconds
-        self._collector.events.log(
+        seconds = self._supervisor.seconds
+        self._supervisor.events.log(
             event, seconds, self._iteration, **details, by_hand=True, fault=index + 1
         )
 
@@ -231,7 +231,7 @@ class ManualFaults:
     def _impairments(self) -> dict[int, LinkFault]:
         """Return the faults of links that are in force."""
         found: dict[int, LinkFault] = {}
-        now = self._collector.seconds
+        now = self._supervisor.seconds
         for index, fault in self._world.faults.items():
             if isinstance(fault, LinkFault) and fault.is_active(self._iteration):
                 began_s = self._began_s.setdefault(index, now)
@@ -240,17 +240,17 @@ class ManualFaults:
         return found
 
     def _is_under_way(self, index: int, fault: Outage) -> bool:
-        fired, lasts_s = self._collector.history.fired, length_s(fault)
+        fired, lasts_s = self._supervisor.history.fired, length_s(fault)
         if index not in fired:
             return index in self._world.by_hand
-        return lasts_s is None or self._collector.seconds < fired[index] + lasts_s
+        return lasts_s is None or self._supervisor.seconds < fired[index] + lasts_s
 
     def _seconds_since(self, began_s: float) -> float:
-        return round(max(self._collector.seconds - began_s, 0.0), 3)
+        return round(max(self._supervisor.seconds - began_s, 0.0), 3)
 
     @property
     def _planned(self) -> tuple[Fault, ...]:
-        return self._collector.rules.plan.faults
+        return self._supervisor.rules.plan.faults
 
     @property
     def _iteration(self) -> int:
@@ -261,8 +261,8 @@ class ManualFaults:
     @property
     def _slot(self) -> int | None:
         """The one under way, or the next."""
-        day = self._collector.history.day
-        return min(day.slot, self._collector.problem.substation.slots - 1) if day else None
+        day = self._supervisor.history.day
+        return min(day.slot, self._supervisor.problem.substation.slots - 1) if day else None
 
 
 def _condition(link: Line, faults: Collection[LinkFault]) -> Condition:

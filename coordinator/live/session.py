@@ -20,8 +20,8 @@ from feederflex.coordinator.live.server import Server
 from feederflex.coordinator.live.view import View, day_state, feeder_of
 from feederflex.coordinator.operation.day import Day
 from feederflex.coordinator.results.events import Delivered, Event, Finished, Incident
-from feederflex.coordinator.runtimes.collector import Collector
 from feederflex.coordinator.runtimes.interruption import Interruption
+from feederflex.coordinator.runtimes.supervisor import Supervisor
 from feederflex.coordinator.runtimes.world import Driver
 from feederflex.scenarios.model import Scenario
 
@@ -33,22 +33,22 @@ _WATCHED_FOR_S = 2.0  # since the state was last asked for
 class LiveSession:
     """A `Director` that does what the page asks, and an observer that keeps it up to date."""
 
-    def __init__(self, collector: Collector, scenario: Scenario, day: Day | None) -> None:
-        self._collector, self._world, self._day = collector, collector.world, day
-        self._view, self._has_stepped = View(collector.problem, scenario.slot_minutes), False
-        self._manual_faults = ManualFaults(collector, lambda: self._view.iteration)
+    def __init__(self, supervisor: Supervisor, scenario: Scenario, day: Day | None) -> None:
+        self._supervisor, self._world, self._day = supervisor, supervisor.world, day
+        self._view, self._has_stepped = View(supervisor.problem, scenario.slot_minutes), False
+        self._manual_faults = ManualFaults(supervisor, lambda: self._view.iteration)
         self._driver: Driver | None = None  # once the run has started
         self._situation_shown = self._world.situation
-        collector.history.is_steered = day is not None
+        supervisor.history.is_steered = day is not None
         self._asked: queue.SimpleQueue[tuple[Action, Future[None]]] = queue.SimpleQueue()
         self._phase, self._period_s, self._has_news = "waiting", 0.0, False
         self._step_at, self._looked_at, self._shown_at, self._read_at = inf, -inf, -inf, -inf
-        self._buses_s = _LOOK_S_PER_BUS * len(collector.problem.buses)
+        self._buses_s = _LOOK_S_PER_BUS * len(supervisor.problem.buses)
         self._change(None, is_watched=True)
         self._world.directors.insert(0, self)
         self._show()
         requested_slots = day.inputs.slots if day else None
-        self._server = Server(feeder_of(scenario, collector.problem, requested_slots), self)
+        self._server = Server(feeder_of(scenario, supervisor.problem, requested_slots), self)
 
     def await_start(self, live: bool | Callable[[str], object], stop: Interruption) -> float:
         """Wait until Start is pressed. Return how many seconds that took."""
@@ -57,7 +57,7 @@ class LiveSession:
             live(address)
         else:
             print(f"Open this page, and press Start: {address}", file=sys.stderr, flush=True)
-        while self._phase == "waiting" and not (stop.requested or self._collector.ending):
+        while self._phase == "waiting" and not (stop.requested or self._supervisor.ending):
             self._act(None, _SHOW_EVERY_S)
         return time.monotonic() - began
 
@@ -68,7 +68,7 @@ class LiveSession:
 
     def ask(self, values: Any) -> Future[None]:
         """Queue an action, or raise InputError. The server's thread calls this."""
-        action, answer = checked(values, self._collector.problem), Future[None]()
+        action, answer = checked(values, self._supervisor.problem), Future[None]()
         self._asked.put((action, answer))
         if self._phase == "ended":
             self._act(None)
@@ -76,7 +76,7 @@ class LiveSession:
 
     def attend(self, driver: Driver) -> float:
         now = time.monotonic()
-        self._collector.note_clock(driver.clock())
+        self._supervisor.note_clock(driver.clock())
         self._driver = driver
         self._act(driver)
         if self._has_stepped and self._phase != "running":
@@ -129,7 +129,7 @@ class LiveSession:
 
     def _do(self, action: Action, driver: Driver | None) -> None:
         if action.action == "quit":
-            self._collector.end("interrupted")
+            self._supervisor.end("interrupted")
         elif self._phase == "ended":
             raise NotNow("the run is over")
         elif action.action == "start":
@@ -165,13 +165,13 @@ class LiveSession:
             driver.announce()
 
     def _show(self) -> None:
-        collector, self._has_news, self._shown_at = self._collector, False, time.monotonic()
+        supervisor, self._has_news, self._shown_at = self._supervisor, False, time.monotonic()
         situation = self._situation_shown = self._world.situation
         stoppages = self._driver.stoppages() if self._driver else {}
-        state = self._view.state(stoppages, collector.lost, self._manual_faults.line_conditions())
+        state = self._view.state(stoppages, supervisor.lost, self._manual_faults.line_conditions())
         state |= {
             "phase": self._phase,
             "stepping": self._phase == "held" and not situation.is_frozen,
-            "seconds": round(collector.seconds, 3),
+            "seconds": round(supervisor.seconds, 3),
         }
         self._state = state | day_state(self._day, situation.gate)

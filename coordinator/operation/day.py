@@ -23,7 +23,7 @@ from feederflex.coordinator.optimum.limits import mean_width_kw, metered_kw
 from feederflex.coordinator.results.events import Delivered, Event, Incident
 from feederflex.coordinator.results.offers import with_offers
 from feederflex.coordinator.results.tables import setpoint_tables
-from feederflex.coordinator.runtimes.collector import Collector, Ending
+from feederflex.coordinator.runtimes.supervisor import Ending, Supervisor
 from feederflex.coordinator.runtimes.world import Driver
 from feederflex.coordinator.settings.options import Settings
 from feederflex.scenarios.arrays import KW_PER_MW, LOW, UP, Array, P
@@ -42,13 +42,17 @@ class Day:
 
     def __init__(
         self,
-        collector: Collector,
+        supervisor: Supervisor,
         scenario: Scenario,
         inputs: DayInputs,
         settings: Settings,
         conclude: Conclude,
     ) -> None:
-        self._collector, self._world, self._problem = collector, collector.world, collector.problem
+        self._supervisor, self._world, self._problem = (
+            supervisor,
+            supervisor.world,
+            supervisor.problem,
+        )
         self._scenario = scenario
         self.inputs, self._settings, self._conclude = inputs, settings, conclude
         self._plant, self._substation = (
@@ -62,12 +66,12 @@ class Day:
             if device.size > 0:
                 self._rows[device.bus].append(row)
         loaded, none = np.full((len(devices), 2, 2, slots), np.nan), np.empty(0)
-        self.state: DayState = collector.history.day or DayState(
-            {}, none, loaded, none, self._plant.unused, moved=collector.history.moved
+        self.state: DayState = supervisor.history.day or DayState(
+            {}, none, loaded, none, self._plant.unused, moved=supervisor.history.moved
         )
         self._ended: tuple[Ending, str] | None = None  # the plan that is being sought
         self._slot_s = settings.slot_seconds or 0.0
-        self._is_reliable = collector.rules.plan.delivery == "reliable"
+        self._is_reliable = supervisor.rules.plan.delivery == "reliable"
         self._reading, self._is_owed = Reading(-1, 0, 0.0, 0.0, 0.0), False
         self._answer: Acted | Settled | None = None  # the substation's, to that reading
         self._acted: dict[str, Acted] = {}  # each bus's latest in this slot
@@ -75,11 +79,11 @@ class Day:
         self._acted_at = 0.0
         self._asked_in = -1  # the last slot whose request has been given
         self._script = self._whole_day()
-        collector.divert_endings(self._hear_outcome)
+        supervisor.divert_endings(self._hear_outcome)
         if self.state.outcome:
             self._world.slot = self.state.slot
-            collector.events.reach(self._iterations_counted)
-            outages.put_in_force(collector, self.state)
+            supervisor.events.reach(self._iterations_counted)
+            outages.put_in_force(supervisor, self.state)
             is_due = self.is_plan_due
             self._change(
                 gate=self.state.slot if is_due else None, used=self._measured if is_due else {}
@@ -108,14 +112,14 @@ class Day:
 
     def move_request(self, request: dict[str, float] | None) -> None:
         """Replace the request of every slot that has yet to ask for it. None hands them back."""
-        collector, state = self._collector, self.state
+        supervisor, state = self._supervisor, self.state
         state.was_moved |= bool(state.moved)
-        state.moved = collector.history.moved = request
-        collector.save_history(collector.seconds)
+        state.moved = supervisor.history.moved = request
+        supervisor.save_history(supervisor.seconds)
         first = state.slot + 1 if self._asked_in == state.slot else state.slot
         details: dict[str, Any] = {"bus": self._substation, "by_hand": True, "slot": first}
         details |= request or {}
-        collector.events.log("request", collector.seconds, **details)
+        supervisor.events.log("request", supervisor.seconds, **details)
 
     def next_request(self) -> dict[str, float | None] | None:
         """Return the present or next slot's request, in kW and as a share. None with no band."""
@@ -140,7 +144,7 @@ class Day:
         self._ended = self._ended or (ending, reason)
 
     def _whole_day(self) -> Waits:
-        collector, state = self._collector, self.state
+        supervisor, state = self._supervisor, self.state
         if not state.outcome:
             yield from self._first_plan()
         while state.outcome and state.slot < self.inputs.slots:
@@ -153,34 +157,34 @@ class Day:
             if self.is_plan_due:
                 yield from self._plan_again()
             yield from self._deliver()
-        collector.divert_endings(None)
-        collector.end("verdict")
+        supervisor.divert_endings(None)
+        supervisor.end("verdict")
 
     def _first_plan(self) -> Waits:
-        collector, state = self._collector, self.state
+        supervisor, state = self._supervisor, self.state
         yield from self._until(lambda: self._ended is not None)
         assert self._ended
         ending, reason = self._ended
-        collector.set_ending(ending, reason)  # the first plan is concluded as a run would be
+        supervisor.set_ending(ending, reason)  # the first plan is concluded as a run would be
         if found := self._conclude():
-            collector.set_ending(None, reason)
-            collector.history.day = state
+            supervisor.set_ending(None, reason)
+            supervisor.history.day = state
             state.outcome, state.setpoints = found
             state.edges_kw = metered_kw(self._problem, KW_PER_MW * state.setpoints)
             state.billed = self._spent
-            self._close_gate("adopted", collector.iterations, self._driver.clock())
+            self._close_gate("adopted", supervisor.iterations, self._driver.clock())
 
     def _plan_again(self) -> Waits:
-        collector, driver, state = self._collector, self._driver, self.state
+        supervisor, driver, state = self._supervisor, self._driver, self.state
         began_s, before = driver.clock(), self._iterations_counted
         away = self._away()
-        if self._substation in away or (away and collector.rules.plan.on_lost == "fail"):
+        if self._substation in away or (away and supervisor.rules.plan.on_lost == "fail"):
             self._close_gate("skipped", 0, 0.0)
             return
         # All must have measured before any hears of the new plan.
         if self._world.situation.gate is None:  # or it was resumed with the gate open
             self._change(gate=state.slot, used=self._measured, epoch=0)
-            collector.await_plan()
+            supervisor.await_plan()
             self._ended = None
         yield from self._announce()
         self._change(epoch=driver.top_epoch + 1)
@@ -189,37 +193,37 @@ class Day:
         yield from self._until(lambda: self._ended is not None, deadline)
         outcome: str = self._ended[0] if self._ended else "late"
         if outcome == "verdict":
-            outcome = collector.answer[self._substation].verdict
+            outcome = supervisor.answer[self._substation].verdict
         if outcome == "converged":
             outcome = "adopted"
             self._offer_anew()
-        iterations = max(collector.iterations - before, 0)
+        iterations = max(supervisor.iterations - before, 0)
         self._close_gate(outcome, iterations, driver.clock() - began_s)
 
     def _offer_anew(self) -> None:
         state, rest = self.state, np.s_[..., self.state.slot :]
         setpoints, at_rest = state.loaded[rest].copy(), self._at_rest(rest)
-        for bus in self._collector.lost:
+        for bus in self._supervisor.lost:
             setpoints[self._rows[bus]] = at_rest[self._rows[bus], :, None]
         setpoints = np.where(np.isnan(setpoints), self._fallback[rest][:, :, None], setpoints)
         state.edges_kw[rest] = metered_kw(self._problem, KW_PER_MW * setpoints)
 
     def _close_gate(self, outcome: str, iterations: int, seconds: float) -> None:
-        collector, state = self._collector, self.state
+        supervisor, state = self._supervisor, self.state
         rest = self._problem.without_slots(range(state.slot))
         width_kw = mean_width_kw(rest, state.edges_kw[UP] - state.edges_kw[LOW])
         state.plans.append([state.slot, outcome, iterations, round(seconds, 6), round(width_kw, 6)])
         if outcome != "adopted":
-            collector.events.log(f"plan-{outcome}", self._driver.clock(), bus=self._substation)
+            supervisor.events.log(f"plan-{outcome}", self._driver.clock(), bus=self._substation)
         state.planned_from = state.slot
-        collector.await_plan()
-        collector.save_history(self._driver.clock())  # first, since agents then forget the solve
+        supervisor.await_plan()
+        supervisor.save_history(self._driver.clock())  # first, since agents then forget the solve
         if self._world.situation.gate is not None:
             self._change(gate=None, used={}, epoch=0)
             self._driver.announce()
 
     def _switch_faults(self) -> Waits:
-        ended = outages.put_in_force(self._collector, self.state)
+        ended = outages.put_in_force(self._supervisor, self.state)
         if ended is not None:
             self._driver.announce()
             for bus in ended:
@@ -258,7 +262,7 @@ class Day:
 
     def _await_order(self, missing: set[str], ends_at: float) -> Waits:
         """Wait until the order has reached all who are not `missing`, or gets no further."""
-        plan = self._collector.rules.plan
+        plan = self._supervisor.rules.plan
         quiet_s = _QUIET * self._slot_s if self._is_reliable else plan.deadline_ms / 1000
         while self._behind - missing - self._away():
             if self._driver.clock() >= (deadline := min(self._acted_at + quiet_s, ends_at)):
@@ -269,10 +273,10 @@ class Day:
         yield from self._until(lambda: not missing <= self._behind - self._away(), ends_at)
 
     def _close_slot(self, request_kw: float) -> None:
-        collector, state, outcome = self._collector, self.state, self._outcome()
+        supervisor, state, outcome = self._supervisor, self.state, self._outcome()
         for device in (device for device in outcome.hopeless if device.id not in state.hopeless):
             state.hopeless.append(device.id)
-            collector.events.log(
+            supervisor.events.log(
                 "out-of-reach", self._driver.clock(), bus=device.bus, device=device.id
             )
         metered, voltages = KW_PER_MW * outcome.flow.meter[P, 0], outcome.flow.voltage_pu[:, 0]
@@ -282,9 +286,9 @@ class Day:
         state.powers.append(outcome.powers)
         state.used, state.billed, state.slot = outcome.used, spent, state.slot + 1
         state.overruled += outcome.overruled
-        if collector.rules.plan.faults or collector.history.is_steered or self.is_plan_due:
-            collector.save_history(self._driver.clock())
-        collector.tell(Delivered(state.slot - 1, state.rows[-1], voltages))
+        if supervisor.rules.plan.faults or supervisor.history.is_steered or self.is_plan_due:
+            supervisor.save_history(self._driver.clock())
+        supervisor.tell(Delivered(state.slot - 1, state.rows[-1], voltages))
 
     def _outcome(self) -> SlotOutcome:
         setpoints = self._at_rest(np.s_[..., self.state.slot : self.state.slot + 1])[..., 0]
@@ -297,14 +301,14 @@ class Day:
         return resting(self.state.loaded[slots], self._fallback[slots])
 
     def _away(self) -> set[str]:
-        return outages.out_of_reach(self._collector, self._driver)
+        return outages.out_of_reach(self._supervisor, self._driver)
 
     def _announce(self) -> Waits:
         self._driver.announce()
         yield from self._settle()
 
     def _settle(self) -> Waits:
-        deadline = self._driver.clock() + self._collector.rules.plan.lost_after_s
+        deadline = self._driver.clock() + self._supervisor.rules.plan.lost_after_s
         yield from self._until(lambda: self._driver.is_settled, deadline)
 
     def _until(self, is_done: Callable[[], bool], deadline: float = inf) -> Waits:

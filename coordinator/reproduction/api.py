@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import feederflex
-from feederflex.agents.defaults import TOLERANCE
+from feederflex.agents.options import TOLERANCE
 from feederflex.coordinator.analysis.ac_check import AcCheck
 from feederflex.coordinator.analysis.band import Band
 from feederflex.coordinator.api import run

@@ -5,7 +5,7 @@ import zipfile
 from collections.abc import Mapping
 from pathlib import Path
 
-from feederflex.agents.algorithms.classes import NoSource, name_of, place_for
+from feederflex.agents.algorithms.classes import NoSource, name_of, private_folder_for
 from feederflex.agents.algorithms.registry import Code, find_code
 from feederflex.coordinator.results.upgrades import upgrade_plug_in
 from feederflex.scenarios.errors import InputError
@@ -45,7 +45,7 @@ def unpacked_code(folder: Path, attribute: str) -> str:
     """Unpack a folder's plug-in without running it, and return its FILE.py:NAME."""
     path = folder / PLUG_IN
     try:
-        place = place_for(path.read_bytes() + attribute.encode())
+        place = private_folder_for(path.read_bytes() + attribute.encode())
         entry = place / _ENTRY
         if not entry.exists():
             with zipfile.ZipFile(path) as archive:

@@ -5,7 +5,7 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
-from feederflex.agents.defaults import MOST_SEPARATE_BUSES
+from feederflex.agents.options import MOST_SEPARATE_BUSES
 from feederflex.coordinator.settings.options import Settings
 from feederflex.scenarios.errors import InputError
 from feederflex.scenarios.problem import Bus, Problem

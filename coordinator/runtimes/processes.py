@@ -21,9 +21,9 @@ from feederflex.agents.delivery import Reading
 from feederflex.agents.hosting.notices import Fired, Happened
 from feederflex.coordinator.results.breaking_off import is_shortage
 from feederflex.coordinator.results.tables import Placement, agents_table
-from feederflex.coordinator.runtimes.collector import CHANGES_HISTORY, Collector
 from feederflex.coordinator.runtimes.interruption import Interruption
 from feederflex.coordinator.runtimes.starters import Starter
+from feederflex.coordinator.runtimes.supervisor import CHANGES_HISTORY, Supervisor
 from feederflex.coordinator.runtimes.world import Stoppage
 from feederflex.protocol.faults import Crash, Pause
 from feederflex.protocol.keys import Keys, new_keys
@@ -63,8 +63,8 @@ class _Process:
 class ProcessDriver:
     """A `Driver` of one process for each group of buses."""
 
-    def __init__(self, collector: Collector, spawner: Starter, groups: list[list[Bus]]) -> None:
-        self._collector, self._spawner = collector, spawner
+    def __init__(self, supervisor: Supervisor, spawner: Starter, groups: list[list[Bus]]) -> None:
+        self._supervisor, self._spawner = supervisor, spawner
         self._processes = [_Process(number, buses) for number, buses in enumerate(groups)]
         self._home = {bus.name: process for process in self._processes for bus in process.buses}
         self._selector = selectors.DefaultSelector()
@@ -74,26 +74,26 @@ class ProcessDriver:
 
     def run(self, interruption: Interruption) -> None:
         """Run the hosts until the supervisor has an ending, and collect their last reports."""
-        collector = self._collector
+        supervisor = self._supervisor
         try:
-            gone = set(collector.history.gone)
+            gone = set(supervisor.history.gone)
             self._start([p for p in self._processes if p.buses[0].name not in gone])
-            while not collector.ending:
-                deadline = collector.time_limit
+            while not supervisor.ending:
+                deadline = supervisor.time_limit
                 if self._origin is not None:
-                    deadline = min(deadline, collector.world.attend(self))
-                if collector.ending:
+                    deadline = min(deadline, supervisor.world.attend(self))
+                if supervisor.ending:
                     break
                 self._listen(min(self._run_timers(), deadline - self.clock()))
                 if interruption.requested:
-                    collector.end("interrupted")
-                elif self.clock() >= collector.time_limit:
-                    collector.run_out_of_time()
-            collector.note_clock(self.clock())
-            if collector.world.situation.is_watched:
+                    supervisor.end("interrupted")
+                elif self.clock() >= supervisor.time_limit:
+                    supervisor.run_out_of_time()
+            supervisor.note_clock(self.clock())
+            if supervisor.world.situation.is_watched:
                 self.ask_statuses()
             self._finish()
-            collector.save_history(self.clock())
+            supervisor.save_history(self.clock())
         finally:
             for process in self._processes:
                 self._hang_up(process)
@@ -108,11 +108,11 @@ class ProcessDriver:
 
     def clock(self) -> float:
         if self._origin is None:
-            return self._collector.history.seconds
+            return self._supervisor.history.seconds
         return self._now() - self._origin
 
     def announce(self, only_to: str | None = None) -> None:
-        is_frozen = self._collector.world.situation.is_frozen
+        is_frozen = self._supervisor.world.situation.is_frozen
         if self._frozen_at is not None and not is_frozen:
             self._thaw(time.monotonic() - self._frozen_at)
         self._frozen_at = self._now() if is_frozen else None
@@ -149,7 +149,7 @@ class ProcessDriver:
 
     def revive(self, bus: str) -> None:
         process = self._home[bus]
-        self._collector.note_revived(self.process_mates(bus))
+        self._supervisor.note_revived(self.process_mates(bus))
         if process.is_paused:
             process.is_paused, process.wake_at = False, self._now()
         elif process.crash:  # its death has yet to show
@@ -158,7 +158,7 @@ class ProcessDriver:
             self._restart(process)
 
     def _tell_situation(self, process: _Process) -> None:
-        if process.address and (world := self._collector.world).directors:
+        if process.address and (world := self._supervisor.world).directors:
             process.told += 1
             situation = world.situation_of(process.buses)
             self._command(process, "situation", process.told, situation, self.clock(), self._origin)
@@ -172,15 +172,15 @@ class ProcessDriver:
             process.wake_at += frozen_s
 
     def _restart(self, process: _Process) -> None:
-        self._collector.note_restart(process.buses, self.clock())
+        self._supervisor.note_restart(process.buses, self.clock())
         self._start([process])
 
     def _start(self, processes: list[_Process]) -> None:
-        collector = self._collector
-        briefings = [collector.briefing(p.buses, checkpoints=True, timed=True) for p in processes]
-        collector.save_history(self.clock())
+        supervisor = self._supervisor
+        briefings = [supervisor.briefing(p.buses, checkpoints=True, timed=True) for p in processes]
+        supervisor.save_history(self.clock())
         for process in processes:
-            log = collector.folder.log(process.buses[0].name)
+            log = supervisor.folder.log(process.buses[0].name)
             process.logged = log.stat().st_size if log.exists() else 0
             process.pipe = Pipe(self._spawner.spawn(log))
             process.pipe.socket.settimeout(START_TIMEOUT_S)
@@ -189,7 +189,7 @@ class ProcessDriver:
             self._selector.register(process.pipe, selectors.EVENT_READ, process)
         for process, briefing in zip(processes, briefings, strict=True):
             peers = {name: self._home[name].keys.public for name in self._neighbours(process)}
-            folder = bytes(collector.folder.checkpoints.resolve())  # it need not be UTF-8
+            folder = bytes(supervisor.folder.checkpoints.resolve())  # it need not be UTF-8
             self._command(process, "briefing", briefing, process.keys, peers, folder)
 
     def _run_timers(self) -> float:
@@ -202,11 +202,11 @@ class ProcessDriver:
                 self._wake(process)
                 process.wake_at = now + POLL_S
             if time.monotonic() >= process.started_at + START_TIMEOUT_S:
-                self._collector.end("failed", f"{_named(process)} did not start")
+                self._supervisor.end("failed", f"{_named(process)} did not start")
             soonest = min(soonest, process.restart_at, process.wake_at)
         is_held = self._frozen_at is not None  # so one may yet be restarted by hand
         if soonest == inf and not (self._selector.get_map() or is_held):
-            self._collector.end(
+            self._supervisor.end(
                 "failed", f"{_named(self._processes[0])} is dead, as are all others"
             )
         return max(0.0, min(POLL_S, soonest - now))
@@ -226,7 +226,7 @@ class ProcessDriver:
         return bool(events)
 
     def _hear(self, process: _Process, item: Any) -> None:
-        collector = self._collector
+        supervisor = self._supervisor
         match item:
             case ("listening", address, pid):
                 process.address, process.pid, process.started_at = address, pid, inf
@@ -239,11 +239,11 @@ class ProcessDriver:
                 self._hang_up(process)
                 return
             case Fired():
-                fault = item.outage(collector.rules.plan)
+                fault = item.outage(supervisor.rules.plan)
                 if isinstance(fault, Crash):
                     process.crash = fault
                     if fault.restart_after_s is None:
-                        collector.note_gone(bus.name for bus in process.buses)
+                        supervisor.note_gone(bus.name for bus in process.buses)
                 elif isinstance(fault, Pause):
                     process.is_paused = True
                     process.wake_at = inf if fault.seconds is None else self._now() + fault.seconds
@@ -252,26 +252,26 @@ class ProcessDriver:
                         self._command(other, "fired", item.index, item.seconds)
             case Happened(event="wake"):
                 process.is_paused, process.wake_at = False, inf
-        collector.hear(item)
+        supervisor.hear(item)
         if isinstance(item, CHANGES_HISTORY):
-            collector.save_history(self.clock())
+            supervisor.save_history(self.clock())
 
     def _tell_addresses(self, newcomer: _Process) -> None:
         """Tell hosts where their neighbours listen: all at once at first, then on each restart."""
-        collector = self._collector
+        supervisor = self._supervisor
         place = Placement(newcomer.number, newcomer.pid, newcomer.address)
-        collector.note_placement(newcomer.buses, place)
+        supervisor.note_placement(newcomer.buses, place)
         if self._origin is not None:
             others = {self._home[name].number for name in self._neighbours(newcomer)}
             told = [newcomer, *(self._processes[number] for number in others)]
         elif all(min(p.started_at, p.restart_at) == inf for p in self._processes):
-            self._origin = time.monotonic() - collector.history.seconds
+            self._origin = time.monotonic() - supervisor.history.seconds
             told = self._processes
         else:
             return
-        collector.folder.write_table(
+        supervisor.folder.write_table(
             "agents",
-            agents_table(collector.problem, collector.placements, collector.history.restarts),
+            agents_table(supervisor.problem, supervisor.placements, supervisor.history.restarts),
         )
         for process in told:
             if process.address:
@@ -286,11 +286,11 @@ class ProcessDriver:
 
     def _handle_death(self, process: _Process) -> None:
         """Set the time of a dead host's restart, or end the run if it would only die again."""
-        collector, crash, had_started = self._collector, process.crash, bool(process.pid)
+        supervisor, crash, had_started = self._supervisor, process.crash, bool(process.pid)
         self._hang_up(process)
         process.crash, process.address, process.started_at, process.wake_at = None, "", inf, inf
-        process.is_paused, process.is_dead = False, bool(crash) or not collector.ending
-        if collector.ending:
+        process.is_paused, process.is_dead = False, bool(crash) or not supervisor.ending
+        if supervisor.ending:
             return
         if crash:
             if crash.restart_after_s is not None:
@@ -299,16 +299,16 @@ class ProcessDriver:
         process.deaths += 1
         if had_started:
             for bus in process.buses:
-                collector.events.log("died", self.clock(), bus=bus.name)
-        words = _last_line(collector.folder.log(process.buses[0].name), process.logged)
+                supervisor.events.log("died", self.clock(), bus=bus.name)
+        words = _last_line(supervisor.folder.log(process.buses[0].name), process.logged)
         if is_shortage(words):
-            collector.end("failed", f"{_named(process)} ran out of memory or disk: {words}")
+            supervisor.end("failed", f"{_named(process)} ran out of memory or disk: {words}")
         elif process.deaths <= MOST_UNPLANNED_DEATHS:
             process.restart_at = self._now()
         else:
             cause = self._spawner.last_words() or "see logs/"
             what = f"died {process.deaths} times" if had_started else "could not be started"
-            collector.end("failed", f"{_named(process)} {what}: {cause}")
+            supervisor.end("failed", f"{_named(process)} {what}: {cause}")
 
     def _finish(self) -> None:
         """Ask every host for its last reports, and wait while any are coming."""
@@ -336,7 +336,7 @@ class ProcessDriver:
 
     def _hang_up(self, process: _Process) -> None:
         if pipe := process.pipe:
-            self._collector.count_bytes(pipe.bytes_moved)
+            self._supervisor.count_bytes(pipe.bytes_moved)
             self._selector.unregister(pipe)
             pipe.socket.close()
             process.pipe = None

@@ -22,8 +22,8 @@ from feederflex.agents.hosting.node import Node
 from feederflex.agents.hosting.notices import Fired, Notice
 from feederflex.agents.processes.checkpoint_files import FolderStore
 from feederflex.coordinator.results.tables import Placement
-from feederflex.coordinator.runtimes.collector import CHANGES_HISTORY, Collector
 from feederflex.coordinator.runtimes.interruption import Interruption
+from feederflex.coordinator.runtimes.supervisor import CHANGES_HISTORY, Supervisor
 from feederflex.coordinator.runtimes.world import Stoppage
 from feederflex.protocol.faults import Crash, length_s
 
@@ -40,38 +40,38 @@ class _Paused(NamedTuple):
 class SimulationDriver:
     """A `Driver` that runs the host itself."""
 
-    def __init__(self, collector: Collector) -> None:
-        self._collector, self._is_saved = collector, collector.history.is_steered
-        checkpoints = collector.folder.checkpoints
+    def __init__(self, supervisor: Supervisor) -> None:
+        self._supervisor, self._is_saved = supervisor, supervisor.history.is_steered
+        checkpoints = supervisor.folder.checkpoints
         self._store: CheckpointStore = (
             FolderStore(checkpoints) if self._is_saved else MemoryCheckpoints()
         )
-        self._host = Host(self._store, self._hold, self._hear, collector.history.seconds)
+        self._host = Host(self._store, self._hold, self._hear, supervisor.history.seconds)
         self._agenda: list[tuple[float, int, str]] = []  # a heap: when which bus returns
         self._count = itertools.count()
         self._paused: dict[str, _Paused] = {}
-        self._dead = set(collector.history.gone)
+        self._dead = set(supervisor.history.gone)
         self.top_epoch = 0
 
     def run(self, interruption: Interruption) -> None:
         """Run the agents until the supervisor has an ending."""
         self._start()
-        while not self._collector.ending:
+        while not self._supervisor.ending:
             self._advance(interruption)
         self._finish()
 
     def _start(self) -> None:
-        collector, host = self._collector, self._host
-        buses, world = collector.problem.buses, collector.world
-        collector.note_placement(buses, Placement(0, os.getpid()))
+        supervisor, host = self._supervisor, self._host
+        buses, world = supervisor.problem.buses, supervisor.world
+        supervisor.note_placement(buses, Placement(0, os.getpid()))
         # Only a planned crash can end an agent here, so without one nothing need be saved.
-        plan, is_watched = collector.rules.plan, world.situation.is_watched
+        plan, is_watched = supervisor.rules.plan, world.situation.is_watched
         may_crash = plan.crashes_at_random or any(isinstance(f, Crash) for f in plan.faults)
-        takes_time = bool(plan.faults) or collector.rules.method.asynchronous
+        takes_time = bool(plan.faults) or supervisor.rules.method.asynchronous
         is_steered = is_watched or self._is_saved
         living = [bus for bus in buses if bus.name not in self._dead]
         if living:
-            briefing = collector.briefing(
+            briefing = supervisor.briefing(
                 living, checkpoints=may_crash or is_steered, timed=takes_time or is_steered
             )
             self._save_history()
@@ -79,24 +79,24 @@ class SimulationDriver:
 
     def _advance(self, interruption: Interruption) -> None:
         """Move the clock to whatever is due first, and do that."""
-        collector, host, agenda = self._collector, self._host, self._agenda
-        world = collector.world
+        supervisor, host, agenda = self._supervisor, self._host, self._agenda
+        world = supervisor.world
         is_watched = world.situation.is_watched
         soonest = min(world.attend(self), host.deadline(), agenda[0][0] if agenda else inf)
         if not (host.nodes or agenda or is_watched):
-            first = collector.problem.buses[0].name
-            collector.end("failed", f"every agent is dead, bus {first} among them")
+            first = supervisor.problem.buses[0].name
+            supervisor.end("failed", f"every agent is dead, bus {first} among them")
         if is_watched and soonest > host.now:  # keep to real time, so that an onlooker can act
             step_s = min(soonest - host.now, _WATCHED_STEP_S)
             time.sleep(step_s)
             soonest = host.now if world.situation.is_frozen else min(host.now + step_s, soonest)
         if interruption.requested:
-            collector.end("interrupted")
-        if collector.ending or soonest == inf:
+            supervisor.end("interrupted")
+        if supervisor.ending or soonest == inf:
             return
-        if soonest > collector.time_limit:
-            host.now = collector.time_limit
-            collector.run_out_of_time()
+        if soonest > supervisor.time_limit:
+            host.now = supervisor.time_limit
+            supervisor.run_out_of_time()
             return
         host.now = max(host.now, soonest)
         while agenda and agenda[0][0] <= host.now:
@@ -107,15 +107,15 @@ class SimulationDriver:
             self._halt(halt)
 
     def _finish(self) -> None:
-        collector, host = self._collector, self._host
-        collector.note_clock(host.now)
+        supervisor, host = self._supervisor, self._host
+        supervisor.note_clock(host.now)
         host.tell_times()
-        if collector.world.situation.is_watched:
+        if supervisor.world.situation.is_watched:
             host.tell_statuses()
         for node in self._living():
             if self._is_saved:
                 node.save_if_between_plans()
-            collector.hear(node.report())
+            supervisor.hear(node.report())
             node.close()
         self._save_history()
 
@@ -129,7 +129,7 @@ class SimulationDriver:
 
     def announce(self, only_to: str | None = None) -> None:
         self.top_epoch = max([self.top_epoch, *(node.epoch for node in self._living())])
-        situation = self._collector.world.situation_of(self._collector.problem.buses)
+        situation = self._supervisor.world.situation_of(self._supervisor.problem.buses)
         self._host.set_situation(situation, only_to)
 
     def read_meter(self, bus: str, reading: Reading) -> None:
@@ -165,10 +165,10 @@ class SimulationDriver:
 
     def _save_history(self) -> None:
         if self._is_saved:
-            self._collector.save_history(self._host.now)
+            self._supervisor.save_history(self._host.now)
 
     def _hear(self, notice: Notice) -> None:
-        self._collector.hear(notice)
+        self._supervisor.hear(notice)
         if isinstance(notice, CHANGES_HISTORY):
             self._save_history()
         # A partition begins at both ends of its line at once.
@@ -183,7 +183,7 @@ class SimulationDriver:
             node.close()
             self._dead.add(halt.bus)
             if self._is_saved and halt.fault.restart_after_s is None:
-                self._collector.note_gone([halt.bus])
+                self._supervisor.note_gone([halt.bus])
                 self._save_history()
         else:
             self._paused[halt.bus] = _Paused(node, since=now, waiting=[])
@@ -191,22 +191,22 @@ class SimulationDriver:
             heapq.heappush(self._agenda, (now + seconds, next(self._count), halt.bus))
 
     def _restart(self, name: str) -> None:
-        collector, host = self._collector, self._host
-        bus = collector.problem.buses[collector.problem.bus_index[name]]
+        supervisor, host = self._supervisor, self._host
+        bus = supervisor.problem.buses[supervisor.problem.bus_index[name]]
         self._dead.remove(name)
-        collector.note_revived([name])
-        collector.note_restart([bus], host.now)
-        briefing = collector.briefing([bus], checkpoints=True, timed=True)
+        supervisor.note_revived([name])
+        supervisor.note_restart([bus], host.now)
+        briefing = supervisor.briefing([bus], checkpoints=True, timed=True)
         self._save_history()
         host.add(Node(bus, briefing, host, self._store))
 
     def _wake(self, name: str) -> None:
         host = self._host
         node, since, waiting = self._paused.pop(name)
-        self._collector.events.log("wake", host.now, bus=name)
+        self._supervisor.events.log("wake", host.now, bus=name)
         node.excuse_silence(host.now - since)
         host.add(node)
-        if self._collector.world.directors:
+        if self._supervisor.world.directors:
             self.announce(only_to=name)
         for item in waiting:
             if isinstance(item, bytes):

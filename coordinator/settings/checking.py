@@ -12,7 +12,7 @@ from feederflex.agents.algorithms.base import Algorithm
 from feederflex.agents.algorithms.parameters import Value
 from feederflex.agents.algorithms.registry import BUILT_IN, find_code
 from feederflex.agents.algorithms.state import stored_names
-from feederflex.agents.defaults import Option
+from feederflex.agents.options import Option
 from feederflex.coordinator.settings.options import OPTIONS, Declared, Settings
 from feederflex.protocol.faults import Medium, Plan
 from feederflex.scenarios.errors import InputError

@@ -1,4 +1,4 @@
-"""The record of a run's options. `agents/defaults.py` has the agents' part, and how to add one.
+"""The record of a run's options. `agents/options.py` has the agents' part, and how to add one.
 
 This module imports no library, because `--help` reads it. `checking.py` makes the record from what
 a user gave.
@@ -10,7 +10,7 @@ from dataclasses import MISSING, dataclass
 from types import NoneType, UnionType
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self, get_args
 
-from feederflex.agents.defaults import (
+from feederflex.agents.options import (
     MOST_SEPARATE_BUSES,
     SLOT_SECONDS,
     AgentOptions,

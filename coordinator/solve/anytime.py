@@ -13,8 +13,8 @@ from feederflex.coordinator.results.figures import (
     stated_gap,
 )
 from feederflex.coordinator.results.summary import Summary
-from feederflex.coordinator.runtimes.collector import Collector, History
 from feederflex.coordinator.runtimes.safe_bands import WholeBand
+from feederflex.coordinator.runtimes.supervisor import History, Supervisor
 from feederflex.scenarios.arrays import KW_PER_MW, Array
 from feederflex.scenarios.model import Scenario
 from feederflex.scenarios.problem import Problem
@@ -23,18 +23,18 @@ _ROUNDING_KW = 1e-5
 
 
 def offer_safe_band(
-    collector: Collector, scenario: Scenario, problem: Problem, summary: Summary, cause: str
+    supervisor: Supervisor, scenario: Scenario, problem: Problem, summary: Summary, cause: str
 ) -> Array | None:
     """Enter the band in `summary` and return its set-points, if there is one and it is sound.
 
     `problem` has the lost buses at their fallback, and `cause` says why the run stopped.
     """
-    band = collector.safe_bands.best(summary["lost"])
+    band = supervisor.safe_bands.best(summary["lost"])
     if band is None:
-        summary["reason"] += f"; {_why_none(collector.history)}"
+        summary["reason"] += f"; {_why_none(supervisor.history)}"
         return None
     # If the problem is not convex, later checks' bounds are of other models.
-    finding = _latest_finding(band, collector) if problem.network_model.is_convex else band.finding
+    finding = _latest_finding(band, supervisor) if problem.network_model.is_convex else band.finding
     setpoints = limits.close_slots(problem.setpoints_from(band.setpoints), finding.closed)
     assessment, objective = assess(scenario, problem, setpoints), objective_of(problem)
     if assessment.breaches:
@@ -43,7 +43,7 @@ def offer_safe_band(
         return None
 
     enter(summary, band_figures(assessment))
-    is_trusted = not (collector.rules.plan.distorts or collector.history.untied)
+    is_trusted = not (supervisor.rules.plan.distorts or supervisor.history.untied)
     gap = _agents_gap(finding, problem, summary) if is_trusted else None
     enter(summary, objective.bound_figures(inf if gap is None else finding.even_width_bound))
     if gap is not None:
@@ -65,7 +65,7 @@ def offer_safe_band(
         # A resumed run may not yet be back where it was.
         "iterations": max(summary["iterations"], band.finding.iteration),
     }
-    collector.history.findings.setdefault((band.epoch, finding.iteration), finding)
+    supervisor.history.findings.setdefault((band.epoch, finding.iteration), finding)
     summary.pop("central_width_kw", None)  # these were of the last iterate
     summary.pop("central_revenue", None)
     summary.pop("gap", None)
@@ -80,12 +80,12 @@ def _why_none(history: History) -> str:
     return "the agents had no safe band yet"
 
 
-def _latest_finding(band: WholeBand, collector: Collector) -> Finding:
+def _latest_finding(band: WholeBand, supervisor: Supervisor) -> Finding:
     """Return the latest check that still held this safe band, since its bound may be lower."""
     own = band.safe
     found = [
         finding
-        for (epoch, _), finding in collector.history.findings.items()
+        for (epoch, _), finding in supervisor.history.findings.items()
         if epoch == band.epoch
         and finding.safe
         and (finding.safe.iteration, finding.safe.even_width) == (own.iteration, own.even_width)

@@ -24,7 +24,7 @@ from feederflex.coordinator.optimum.assessment import Assessment, assess, passes
 from feederflex.coordinator.optimum.objective import objective_of
 from feederflex.coordinator.results.figures import band_figures, enter, proof_in_words
 from feederflex.coordinator.results.summary import Summary, is_deliverable, merit_of
-from feederflex.coordinator.runtimes.collector import Collector
+from feederflex.coordinator.runtimes.supervisor import Supervisor
 from feederflex.coordinator.solve.anytime import offer_safe_band
 from feederflex.coordinator.solve.causes import known_causes
 from feederflex.scenarios.arrays import KW_PER_MW, Array
@@ -36,55 +36,59 @@ _BAND_KEYS = "geomean_width_kw", "device_width_kw", "mean_loss_kw", "bound_kw"
 _FAILED_ITS_CHECK = "the agents stopped, but their result failed its check"
 
 
-def conclude(collector: Collector, scenario: Scenario, summary: Summary) -> Array:
+def conclude(supervisor: Supervisor, scenario: Scenario, summary: Summary) -> Array:
     """Enter the status and its figures in `summary`, and return the set-points."""
-    reports, rules, lost = collector.answer or collector.reports, collector.rules, collector.lost
-    problem = collector.problem.with_fallback(lost) if lost else collector.problem
+    reports, rules, lost = (
+        supervisor.answer or supervisor.reports,
+        supervisor.rules,
+        supervisor.lost,
+    )
+    problem = supervisor.problem.with_fallback(lost) if lost else supervisor.problem
     objective = objective_of(problem)
     substation = reports.get(problem.substation.name)
-    last = _last_finding(collector, substation)
-    closed = last.closed if last and last.verdict != "infeasible" and collector.answer else []
+    last = _last_finding(supervisor, substation)
+    closed = last.closed if last and last.verdict != "infeasible" and supervisor.answer else []
     setpoints = problem.setpoints_from({bus: report.setpoints for bus, report in reports.items()})
     setpoints = limits.close_slots(setpoints, closed)
     band = assess(scenario, problem, setpoints)
 
-    untied = collector.history.untied  # so the agents' proof may be of another problem
+    untied = supervisor.history.untied  # so the agents' proof may be of another problem
     proof = None if rules.plan.distorts else last
     summary |= {
         "status": "failed",
-        "reason": collector.reason,
-        "iterations": substation.iteration if substation else collector.iteration,
-        "reported_iteration": last.iteration if last and collector.answer else None,
+        "reason": supervisor.reason,
+        "iterations": substation.iteration if substation else supervisor.iteration,
+        "reported_iteration": last.iteration if last and supervisor.answer else None,
         "bound_kw": None if untied else _bound_kw(proof),
         "lost": lost,
     }
     enter(summary, band_figures(band))
     enter(summary, objective.bound_figures(proof.even_width_bound if proof else inf))
 
-    if collector.ending == "interrupted":
+    if supervisor.ending == "interrupted":
         summary["status"] = "interrupted"
         summary["reason"] = "stopped on request; the set-points are the agents' latest, unproved"
-    elif collector.ending == "diverged":
+    elif supervisor.ending == "diverged":
         summary["status"] = "not-converged"
-    elif collector.ending == "time":
+    elif supervisor.ending == "time":
         summary |= {"status": "not-converged", "timed_out": True}
-    elif collector.ending == "verdict":
+    elif supervisor.ending == "verdict":
         assert last
         _follow_verdict(summary, band, last, reports)
 
-    if (rules.plan.may_change_answer or untied) and collector.ending in ("verdict", "diverged"):
+    if (rules.plan.may_change_answer or untied) and supervisor.ending in ("verdict", "diverged"):
         _judge_centrally(summary, band, closed)
     elif summary["status"] == "not-converged" and last and (last.never_settles or last.diverging):
         _explain_unsettled_flow(summary, problem)
 
     if summary["status"] == "not-converged":
-        summary["reason"] = "; ".join([summary["reason"], *_likely_causes(collector, last)])
+        summary["reason"] = "; ".join([summary["reason"], *_likely_causes(supervisor, last)])
     if summary["status"] == "converged" and closed:
         reason = wording.no_width_in_words(problem, setpoints, closed, summary["reason"])
         summary |= {"closed_slots": closed, "reason": reason}
     if rules.anytime and summary["status"] in ("not-converged", "interrupted"):
-        cause = _why_cut_short(collector, last)
-        safe = offer_safe_band(collector, scenario, problem, summary, cause)
+        cause = _why_cut_short(supervisor, last)
+        safe = offer_safe_band(supervisor, scenario, problem, summary, cause)
         if safe is not None:
             setpoints = safe
 
@@ -92,17 +96,17 @@ def conclude(collector: Collector, scenario: Scenario, summary: Summary) -> Arra
         summary["status"] = "degraded"
     if lost and is_deliverable(summary):
         count = "1 bus is" if len(lost) == 1 else f"{len(lost)} buses are"
-        summary["reason"] += f"; without {', '.join(collector.given_up)}, so {count} at fallback"
+        summary["reason"] += f"; without {', '.join(supervisor.given_up)}, so {count} at fallback"
     if summary["status"] in ("infeasible", "failed"):
         enter(summary, dict.fromkeys([*_BAND_KEYS, *objective.own_keys]))
     return setpoints
 
 
-def _last_finding(collector: Collector, substation: Report | None) -> Finding | None:
+def _last_finding(supervisor: Supervisor, substation: Report | None) -> Finding | None:
     """Return the last stopping check of the epoch that the substation reported from."""
     if substation is None:
         return None
-    findings = collector.history.findings
+    findings = supervisor.history.findings
     of_epoch = [finding for (epoch, _), finding in findings.items() if epoch == substation.epoch]
     return max(of_epoch, key=lambda finding: finding.iteration, default=None)
 
@@ -247,27 +251,27 @@ def _explain_unsettled_flow(summary: Summary, problem: Problem) -> None:
         summary |= {"status": "infeasible", "reason": reason}
 
 
-def _likely_causes(collector: Collector, last: Finding | None) -> list[str]:
+def _likely_causes(supervisor: Supervisor, last: Finding | None) -> list[str]:
     """Name why the run may not have converged, unless its user stopped it too soon to tell."""
-    is_held_up = bool(last and collector.rules.tolerance and holdup_in_words(last))
-    has_gone_wrong = collector.ending == "diverged" or bool(
+    is_held_up = bool(last and supervisor.rules.tolerance and holdup_in_words(last))
+    has_gone_wrong = supervisor.ending == "diverged" or bool(
         last
         and (last.diverging or last.never_settles or last.verdict in ("converged", "infeasible"))
     )
-    causes = known_causes(collector)
-    if causes and (is_held_up or has_gone_wrong or collector.rules.plan.may_change_answer):
+    causes = known_causes(supervisor)
+    if causes and (is_held_up or has_gone_wrong or supervisor.rules.plan.may_change_answer):
         return causes
     if last and last.never_settles:
         return ["devices can take the lines far past collapse: check base_kv and the impedances"]
     return [usual_cause(last)] if last and is_held_up else []
 
 
-def _why_cut_short(collector: Collector, last: Finding | None) -> str:
+def _why_cut_short(supervisor: Supervisor, last: Finding | None) -> str:
     """Say briefly why the run stopped. The last iterate's troubles are not the safe band's."""
-    if collector.ending == "interrupted":
+    if supervisor.ending == "interrupted":
         return "stopped on request"
-    if collector.ending != "verdict":
-        return collector.reason
+    if supervisor.ending != "verdict":
+        return supervisor.reason
     assert last
     if last.verdict != "not-converged":
         return "the agents stopped, but their last result failed its check"
@@ -275,4 +279,4 @@ def _why_cut_short(collector: Collector, last: Finding | None) -> str:
         return f"the AC flow had not settled by iteration {last.iteration}"
     if last.diverging:
         return f"the algorithm had diverged by iteration {last.iteration}"
-    return f"the iteration limit of {collector.rules.max_iterations} was reached"
+    return f"the iteration limit of {supervisor.rules.max_iterations} was reached"

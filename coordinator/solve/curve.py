@@ -20,7 +20,7 @@ from feederflex.coordinator.optimum.objective import objective_of
 from feederflex.coordinator.results.events import Event, Incident
 from feederflex.coordinator.results.summary import ACCURACIES, Summary, is_deliverable
 from feederflex.coordinator.results.tables import Table, rounded
-from feederflex.coordinator.runtimes.collector import Collector
+from feederflex.coordinator.runtimes.supervisor import Supervisor
 from feederflex.coordinator.settings.snapshot import SCENARIO_FILES
 from feederflex.scenarios.arrays import KW_PER_MW, Array
 from feederflex.scenarios.problem import Problem
@@ -32,18 +32,18 @@ _FIGURES = 9  # in a row, before the edges of its iterate and of its safe band
 class Curve:
     """An observer. It makes an iteration's row once every bus that is not lost has reached it."""
 
-    def __init__(self, collector: Collector) -> None:
-        self._collector, self._problem = collector, collector.problem
-        self._rows = collector.history.curve
+    def __init__(self, supervisor: Supervisor) -> None:
+        self._supervisor, self._problem = supervisor, supervisor.problem
+        self._rows = supervisor.history.curve
         self._row_length = _FIGURES + 4 * self._problem.substation.slots
         for number, stored in enumerate(self._rows):  # a stored row may lack its safe band
             missing = np.full(self._row_length - len(stored), np.nan)
             self._rows[number] = np.concatenate([stored, missing])
         self._next = int(self._rows[-1][0]) + 1 if self._rows else 1
-        self._is_resumed = bool(collector.history.starts)
+        self._is_resumed = bool(supervisor.history.starts)
         self._queues: dict[str, deque[Iterated]] = {bus: deque() for bus in self._problem.bus_index}
         self._latest: dict[str, Iterated] = {}
-        self._lost, self._missing = set(collector.lost), set(self._queues) - set(collector.lost)
+        self._lost, self._missing = set(supervisor.lost), set(self._queues) - set(supervisor.lost)
         self._fallback = self._problem.setpoints_from({})
         self._places: dict[str, list[int]] = {bus: [] for bus in self._queues}
         for row, device in enumerate(self._problem.devices):
@@ -52,7 +52,7 @@ class Curve:
         self._pending: list[tuple[list[float], Array]] = []
 
     def hear(self, event: Event) -> None:
-        if isinstance(event, Iterated) and self._collector.rules.method.asynchronous:
+        if isinstance(event, Iterated) and self._supervisor.rules.method.asynchronous:
             self._latest[event.bus] = event
             if event.bus == self._problem.substation.name and event.iteration >= self._next:
                 self._add_row(event.iteration, np.nan)
@@ -66,7 +66,7 @@ class Curve:
             elif not queue and event.bus not in self._lost:
                 self._missing.add(event.bus)
         elif isinstance(event, Incident) and event.event in ("excluded", "bridged", "returned"):
-            self._lost = set(self._collector.lost)
+            self._lost = set(self._supervisor.lost)
             self._missing = {bus for bus, queue in self._queues.items() if not queue} - self._lost
         while not self._missing:
             self._take_next()
@@ -74,8 +74,8 @@ class Curve:
     def table(self, folder: Path, summary: Summary, result: Array) -> Table:
         """Return curve.csv, by a central solve. Enter each accuracy's cost in `summary`."""
         self._judge()
-        if self._collector.ending in ("interrupted", "time") and summary["runtime"] != "sim":
-            self._collector.save_history(self._collector.history.seconds)  # with these rows
+        if self._supervisor.ending in ("interrupted", "time") and summary["runtime"] != "sim":
+            self._supervisor.save_history(self._supervisor.history.seconds)  # with these rows
         slots = self._problem.substation.slots
         rows = np.reshape(self._rows, (-1, self._row_length))
         iteration, messages, size, rounds, seconds, breach_pu, overload, breach_mw, short_kw = (

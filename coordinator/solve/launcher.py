@@ -19,10 +19,10 @@ from feederflex.coordinator.results.folder import (
 from feederflex.coordinator.results.progress import Progress
 from feederflex.coordinator.results.result import Result, read_run
 from feederflex.coordinator.results.summary import check_summary
-from feederflex.coordinator.runtimes.collector import History
 from feederflex.coordinator.runtimes.interruption import Interruption
 from feederflex.coordinator.runtimes.placement import check_memory, default_processes
 from feederflex.coordinator.runtimes.starters import Starter, spawner_for
+from feederflex.coordinator.runtimes.supervisor import History
 from feederflex.coordinator.settings.checking import check_fits, check_settings
 from feederflex.coordinator.settings.options import Settings, options_among, options_of
 from feederflex.coordinator.settings.plans import PlanSource, load_plan, with_default_deadline
@@ -139,7 +139,7 @@ def _checked_history(
     method, store = settings.rules(plan).method, FolderStore(folder.checkpoints)
     for bus in problem.buses:
         saved = store.checked(bus, history.token, not history.is_tied) or {}
-        history.seconds = max(history.seconds, saved.get("seconds", 0.0))  # as the collector will
+        history.seconds = max(history.seconds, saved.get("seconds", 0.0))  # as the supervisor will
         if saved.get("agent"):
             restorable(method, saved["agent"], bus.name)
     return history

@@ -8,21 +8,21 @@ from feederflex.coordinator.analysis.day import day_figures, day_tables
 from feederflex.coordinator.operation.day import Day
 from feederflex.coordinator.results.summary import Summary, is_deliverable
 from feederflex.coordinator.results.tables import EXTRA_TABLES, Table, from_rows
-from feederflex.coordinator.runtimes.collector import Collector
+from feederflex.coordinator.runtimes.supervisor import Supervisor
 from feederflex.coordinator.solve.conclusion import conclude
 from feederflex.coordinator.solve.recording import Recording
 from feederflex.scenarios.arrays import Array
 
 
-def first_plan(recording: Recording, collector: Collector) -> tuple[dict[str, Any], Array] | None:
+def first_plan(recording: Recording, supervisor: Supervisor) -> tuple[dict[str, Any], Array] | None:
     """What its conclusion enters in the summary, and its set-points. None without a band."""
     summary = recording.summary.copy()
-    setpoints = conclude(collector, recording.scenario, summary)
+    setpoints = conclude(supervisor, recording.scenario, summary)
     entered = {k: v for k, v in summary.items() if recording.summary.get(k, ...) != v}
     return (entered, setpoints) if is_deliverable(summary) else None
 
 
-def conclude_day(day: Day, collector: Collector, summary: Summary) -> dict[str, Table]:
+def conclude_day(day: Day, supervisor: Supervisor, summary: Summary) -> dict[str, Table]:
     """Enter the status and the figures in `summary`, and return the tables."""
     state, actual = day.state, day.inputs.actual
     summary |= cast(Summary, state.outcome)
@@ -34,5 +34,5 @@ def conclude_day(day: Day, collector: Collector, summary: Summary) -> dict[str, 
     summary |= cast(Summary, day_figures(actual, **written))
     summary |= {"overruled": state.overruled, "out_of_reach": state.hopeless}
     if (state.moved or state.was_moved) and state.slot == day.inputs.slots:
-        day.inputs.as_asked(written["operation"]["request_kw"], collector.folder.path)
+        day.inputs.as_asked(written["operation"]["request_kw"], supervisor.folder.path)
     return written | {"plans": from_rows(EXTRA_TABLES["plans"], state.plans)}

@@ -1,6 +1,6 @@
 """Opens and closes the record of any solve, and tells its observers what happens in between.
 
-`run`, `operate`, `resume`, `central` and a deployment's collector all go the same way. They gather
+`run`, `operate`, `resume`, `central` and a deployment's supervisor all go the same way. They gather
 their `RunInputs`, lock a `RunFolder`, and give both to `open_run`. They solve, and then call
 `finish` on the `Recording` that it returned.
 """

@@ -13,12 +13,12 @@ from feederflex.coordinator.results.folder import (
     FAULTS,
 )
 from feederflex.coordinator.results.result import Result
-from feederflex.coordinator.runtimes.collector import Collector
 from feederflex.coordinator.runtimes.interruption import Interruption
 from feederflex.coordinator.runtimes.placement import share_out
 from feederflex.coordinator.runtimes.processes import ProcessDriver
 from feederflex.coordinator.runtimes.sim import SimulationDriver
 from feederflex.coordinator.runtimes.starters import Starter
+from feederflex.coordinator.runtimes.supervisor import Supervisor
 from feederflex.coordinator.settings.options import Settings
 from feederflex.coordinator.settings.snapshot import SCENARIO_FILES, Snapshot
 from feederflex.coordinator.solve.accounts import settle_accounts
@@ -44,16 +44,16 @@ def run_agents(
     live: Live = False,
 ) -> Result:
     buses, rules = problem.buses, settings.rules(plan)
-    collector = Collector(problem, rules, settings.trace, recording.folder, recording.tell)
+    supervisor = Supervisor(problem, rules, settings.trace, recording.folder, recording.tell)
     hosts = settings.processes or (spawner.hosts if spawner else None)
-    groups = share_out(collector.problem.buses, hosts)
-    day = _begin_day(recording, collector, settings) if settings.requests else None
-    if curve := Curve(collector) if settings.curve else None:
+    groups = share_out(supervisor.problem.buses, hosts)
+    day = _begin_day(recording, supervisor, settings) if settings.requests else None
+    if curve := Curve(supervisor) if settings.curve else None:
         recording.observers.append(curve.hear)
     if live:
         from feederflex.coordinator.live.session import LiveSession
 
-        session = LiveSession(collector, recording.scenario, day)
+        session = LiveSession(supervisor, recording.scenario, day)
         recording.observers.append(session.hear)
         began += session.await_start(live, interruption)
     with recording.progress as progress:
@@ -61,31 +61,31 @@ def run_agents(
         progress.say(f"{recording.scenario.name}: starting {len(buses)} agents in {where}")
         if not is_compiled():
             progress.say("compiling the local solver")
-        collector.tie_to(Snapshot.of(recording.folder.path, (*SCENARIO_FILES, FAULTS), settings))
+        supervisor.tie_to(Snapshot.of(recording.folder.path, (*SCENARIO_FILES, FAULTS), settings))
         solving = time.monotonic()
         if spawner:
-            ProcessDriver(collector, spawner, groups).run(interruption)
+            ProcessDriver(supervisor, spawner, groups).run(interruption)
         else:
-            SimulationDriver(collector).run(interruption)
-    solve_s = collector.seconds if spawner else time.monotonic() - solving
+            SimulationDriver(supervisor).run(interruption)
+    solve_s = supervisor.seconds if spawner else time.monotonic() - solving
     if not settings.scheduler:  # whose workers have their own caches
         warn_if_uncached()
-    return record(recording, collector, solve_s, began, day, curve)
+    return record(recording, supervisor, solve_s, began, day, curve)
 
 
-def _begin_day(recording: Recording, collector: Collector, settings: Settings) -> Day:
+def _begin_day(recording: Recording, supervisor: Supervisor, settings: Settings) -> Day:
     inputs = DayInputs.stored(recording.folder.path, recording.scenario)
     day = Day(
-        collector, recording.scenario, inputs, settings, partial(first_plan, recording, collector)
+        supervisor, recording.scenario, inputs, settings, partial(first_plan, recording, supervisor)
     )
-    collector.world.directors.append(day)
+    supervisor.world.directors.append(day)
     recording.observers.append(day.hear)
     return day
 
 
 def record(
     recording: Recording,
-    collector: Collector,
+    supervisor: Supervisor,
     solve_s: float,
     began: float,
     day: Day | None = None,
@@ -93,18 +93,18 @@ def record(
 ) -> Result:
     """Write what the agents found into the run folder, whoever started them."""
     scenario, summary = recording.scenario, recording.summary
-    collector.log_unreached()
+    supervisor.log_unreached()
     if day and day.state.outcome:
-        setpoints, written = day.state.setpoints, conclude_day(day, collector, summary)
+        setpoints, written = day.state.setpoints, conclude_day(day, supervisor, summary)
     else:
-        setpoints, written = conclude(collector, scenario, summary), {}
-    problem = collector.problem
+        setpoints, written = conclude(supervisor, scenario, summary), {}
+    problem = supervisor.problem
     written |= offers.with_offers(
         scenario, problem, tables.setpoint_tables(scenario, problem, setpoints)
     )
     if summary.get("values"):
-        add_values(scenario, problem, setpoints, summary, written, agents_prices(collector))
-    written |= settle_accounts(collector, summary)
+        add_values(scenario, problem, setpoints, summary, written, agents_prices(supervisor))
+    written |= settle_accounts(supervisor, summary)
     summary["solve_s"] = round(solve_s, 3)
     if curve:
         judging = time.monotonic()

@@ -5,21 +5,21 @@ import numpy as np
 from feederflex.coordinator.analysis.values import Prices, ordering_hint, price_columns
 from feederflex.coordinator.results.summary import Summary, merit_of
 from feederflex.coordinator.results.tables import Table
-from feederflex.coordinator.runtimes.collector import Collector
+from feederflex.coordinator.runtimes.supervisor import Supervisor
 from feederflex.scenarios.arrays import Array
 from feederflex.scenarios.model import Scenario
 from feederflex.scenarios.problem import Problem
 
 
-def agents_prices(collector: Collector) -> Prices | None:
+def agents_prices(supervisor: Supervisor) -> Prices | None:
     """Gather the prices that the buses reported, in the objective's units, if all of them did."""
     found = [
-        collector.answer[bus].priced
-        for bus in collector.problem.bus_index
-        if bus in collector.answer
+        supervisor.answer[bus].priced
+        for bus in supervisor.problem.bus_index
+        if bus in supervisor.answer
     ]
     own = [one for one in found if one]
-    if len(own) < len(collector.problem.buses):
+    if len(own) < len(supervisor.problem.buses):
         return None
     gain = own[0].gain  # which only the substation knows
     return Prices(

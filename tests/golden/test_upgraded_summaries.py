@@ -7,7 +7,7 @@ import feederflex
 from feederflex.coordinator.results.folder import read_summary
 from feederflex.coordinator.results.summary import FORMAT, Summary, check_summary
 from feederflex.coordinator.settings.options import OPTIONS
-from tests.support.hamlet import HAMLET
+from tests.support.feeder_with_every_device import HAMLET
 
 OF_AGENTS = {*OPTIONS, "exchanges", "asynchronous", "param_defaults"}
 

@@ -10,7 +10,7 @@ from feederflex.protocol.keys import new_keys
 from feederflex.protocol.remote import Address, Answering, Peer, Redialling
 from feederflex.protocol.transport import Transport
 from feederflex.protocol.uploader import JournalUploader
-from tests.support.village import wait_until
+from tests.support.small_feeders import wait_until
 
 # ZeroMQ's greeting, version 3.1, from a socket with no encryption.
 UNENCRYPTED = (b"\xff" + bytes(8) + b"\x7f\x03\x01NULL").ljust(64, b"\0")

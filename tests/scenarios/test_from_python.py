@@ -8,7 +8,7 @@ import pytest
 
 import feederflex
 from feederflex.coordinator.settings.differences import difference
-from tests.support.hamlet import HAMLET
+from tests.support.feeder_with_every_device import HAMLET
 
 LINES = [
     [x.from_bus, x.to_bus, x.r_ohm, x.x_ohm, x.ratio, x.id, x.rating_kva]

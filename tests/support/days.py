@@ -4,9 +4,9 @@ import random
 import tempfile
 
 import feederflex
-from tests.support import hardships
-from tests.support.physics import ALLOWED, level_excess
-from tests.support.real import real_feeder
+from tests.support import random_fault_plans
+from tests.support.independent_physics import ALLOWED, level_excess
+from tests.support.random_ac_feeders import real_feeder
 
 #   0 - 1 - 2 - 4 - 6
 #        \- 3 - 5
@@ -58,7 +58,7 @@ def check_day(number):
         for_slots("outages", 0, of=rng.choice(["buses", "links"]), mean_up_s=3, mean_down_s=0.3),
     ]
     faults = [fault for fault in faults if rng.random() < 0.35]
-    faults += [fault | {"at_slot": 0} for fault in hardships.network(rng, lines, buses)]
+    faults += [fault | {"at_slot": 0} for fault in random_fault_plans.network(rng, lines, buses)]
     on_lost = rng.choice(["fail", "exclude", "bridge"])
     plan = {"on_lost": on_lost, "rejoin": on_lost != "fail" and rng.random() < 0.6}
     algorithm = rng.choice(["admm", "admm", "admm", "async", "pcpm"])

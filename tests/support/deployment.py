@@ -8,7 +8,7 @@ from feederflex.agents.processes.journal import read_journal
 from feederflex.coordinator.deployment.config import folder_name, read_config
 from feederflex.protocol import plain
 from tests.support.runs import on_tree
-from tests.support.village import COMMAND, TIMEOUT_S, wait_until
+from tests.support.small_feeders import COMMAND, TIMEOUT_S, wait_until
 
 COLLECTOR = None
 CHAIN = on_tree({"1": "0", "2": "1"})

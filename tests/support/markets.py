@@ -11,8 +11,8 @@ from feederflex.scenarios.devices.battery import Battery
 from feederflex.scenarios.model import BusLimits
 from feederflex.scenarios.problem import build_problem
 from feederflex.scenarios.products import Product
-from tests.support.physics import misses_of
-from tests.support.real import made_linear, real_feeder
+from tests.support.independent_physics import misses_of
+from tests.support.random_ac_feeders import made_linear, real_feeder
 
 ALL_DAY = [{"id": "day", "direction": "both"}]
 EVENING = [{"id": "evening", "direction": "up", "start": "16:00", "end": "20:00"}]

@@ -5,8 +5,8 @@ import pytest
 import feederflex
 from tests.coordinator.runtimes.test_bridging import assert_optimal_with_only_these_lost
 from tests.support import ROOT
-from tests.support.feeders import random_feeder
-from tests.support.real import real_feeder
+from tests.support.random_ac_feeders import real_feeder
+from tests.support.random_feeders import random_feeder
 from tests.support.runs import FORK, chance, crash, exactly, quick_then_slow, simulate, total
 
 DELAY = {"kind": "delay", "ms": 20, "jitter_ms": 10}

@@ -9,8 +9,8 @@ from feederflex.agents.algorithms.pcpm.modelled import CvxpyBusProblem
 from feederflex.agents.projection.devices import Devices
 from feederflex.agents.site import Site
 from feederflex.scenarios.problem import build_problem
-from tests.support.feeders import random_feeder
-from tests.support.village import VILLAGE, assert_deliverable
+from tests.support.random_feeders import random_feeder
+from tests.support.small_feeders import VILLAGE, assert_deliverable
 
 SCALES = pytest.mark.parametrize(("total_kw", "base_kv"), [(100, 0.4), (10_000, 20)])
 

@@ -14,7 +14,7 @@ from feederflex.agents.projection.devices import Devices
 from feederflex.coordinator.optimum.assessment import DEVICE_LIMITS, ORDER_LIMITS, assess
 from feederflex.scenarios.problem import build_problem
 from tests.support import ROOT
-from tests.support.real import real_feeder
+from tests.support.random_ac_feeders import real_feeder
 from tests.support.runs import FORK, assert_same_answer, chance, crash, exactly, simulate
 
 CELLS = (

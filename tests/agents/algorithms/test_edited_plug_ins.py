@@ -11,7 +11,7 @@ import pytest
 import feederflex
 from feederflex.agents.algorithms.registry import find_code
 from feederflex.coordinator.deployment.config import read_config
-from feederflex.coordinator.runtimes.collector import Collector
+from feederflex.coordinator.runtimes.supervisor import Supervisor
 from tests.agents.algorithms.test_plug_ins import EXAMPLE
 from tests.coordinator.experiments.conftest import SIM, write_study
 from tests.coordinator.experiments.test_folder import begin
@@ -101,13 +101,13 @@ def test_a_module_that_nobody_edited_is_not_run_twice():
 
 
 def test_a_host_refuses_code_that_was_edited_after_the_launcher_read_it(tmp_path, monkeypatch):
-    briefing = Collector.briefing
+    briefing = Supervisor.briefing
 
     def edit_first(*arguments, **options):
         (tmp_path / "my_late.py").write_text("LATE = 2\n")
         return briefing(*arguments, **options)
 
-    monkeypatch.setattr(Collector, "briefing", edit_first)
+    monkeypatch.setattr(Supervisor, "briefing", edit_first)
     result = run("mine:Mine", runtime="processes", processes=1)
     assert result.status == "failed"
     assert "my_late.py: has changed" in result.reason

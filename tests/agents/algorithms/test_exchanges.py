@@ -9,7 +9,7 @@ from feederflex.protocol.messages import ENCODINGS
 from tests.agents.algorithms.test_optimum import assert_optimal
 from tests.support import inner_solve
 from tests.support.runs import FORK, assert_same_answer, chance, crash, exactly, simulate, total
-from tests.support.village import VILLAGE, saved
+from tests.support.small_feeders import VILLAGE, saved
 
 INNER_SOLVE, ROLL, FALSE_SWEEP, LONG_ROLL = (
     f"{inner_solve.__file__}:{name}" for name in ("InnerSolve", "Roll", "FalseSweep", "LongRoll")

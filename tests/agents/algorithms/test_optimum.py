@@ -10,9 +10,9 @@ from feederflex.coordinator.optimum.limits import width_kw
 from feederflex.coordinator.optimum.solver import solve_centrally
 from feederflex.protocol.messages import ENCODINGS
 from feederflex.scenarios.problem import build_problem
-from tests.support.feeders import random_feeder
+from tests.support.random_feeders import random_feeder
 from tests.support.runs import ALGORITHMS, quick_then_slow
-from tests.support.village import VILLAGE, assert_deliverable, with_feeder
+from tests.support.small_feeders import VILLAGE, assert_deliverable, with_feeder
 
 PUBLISHED_KW = {
     "ieee37": 829.41,

@@ -12,7 +12,7 @@ from feederflex.coordinator.settings.options import options_among
 from tests.agents.algorithms.test_optimum import assert_optimal
 from tests.support import ROOT
 from tests.support.runs import FORK, assert_same_answer, chance, crash, exactly, simulate
-from tests.support.village import VILLAGE, feederflex_command, saved
+from tests.support.small_feeders import VILLAGE, feederflex_command, saved
 
 EXAMPLE = ROOT / "examples" / "price_signals.py"
 NAME = f"{EXAMPLE}:PriceSignals"

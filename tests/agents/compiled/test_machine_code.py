@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from feederflex.agents.compiled import compiler, machine_code
-from tests.support.hamlet import command
+from tests.support.feeder_with_every_device import command
 
 PROJECT = """
 import sys

@@ -8,7 +8,7 @@ from feederflex.agents.stopping import judge
 from feederflex.coordinator.optimum.limits import widths
 from feederflex.coordinator.optimum.solver import solve_centrally
 from feederflex.scenarios.problem import build_problem
-from tests.support.feeders import random_feeder
+from tests.support.random_feeders import random_feeder
 from tests.support.runs import exactly, quick_then_slow, simulate
 
 NOISE = 1e-5  # of the central solver

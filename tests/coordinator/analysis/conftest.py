@@ -3,7 +3,7 @@ import shutil
 import pytest
 
 import feederflex
-from tests.support.hamlet import HAMLET, LOSE_THE_FARM
+from tests.support.feeder_with_every_device import HAMLET, LOSE_THE_FARM
 
 
 @pytest.fixture(scope="session")

@@ -7,7 +7,7 @@ import pytest
 import feederflex
 from feederflex.scenarios.utilities.registry import UTILITIES
 from feederflex.scenarios.utilities.utility import Utility
-from tests.support.hamlet import HAMLET, with_feeder
+from tests.support.feeder_with_every_device import HAMLET, with_feeder
 from tests.support.markets import value_errors, with_objective
 
 

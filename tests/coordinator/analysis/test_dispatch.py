@@ -11,8 +11,14 @@ import feederflex
 from feederflex import InputError
 from feederflex.coordinator.results.tables import read_columns
 from feederflex.scenarios.profiles import Profiles
-from tests.support.feeders import random_feeder
-from tests.support.hamlet import HAMLET, command, read_rows, with_feeder, write_rows
+from tests.support.feeder_with_every_device import (
+    HAMLET,
+    command,
+    read_rows,
+    with_feeder,
+    write_rows,
+)
+from tests.support.random_feeders import random_feeder
 
 by_agents = partial(feederflex.run, runtime="sim", algorithm="admm")
 

@@ -13,9 +13,9 @@ from feederflex.coordinator.optimum.solver import solve_centrally
 from feederflex.coordinator.results.tables import setpoint_tables
 from feederflex.scenarios.model import Objective
 from feederflex.scenarios.problem import build_problem
-from tests.support.feeders import random_feeder
-from tests.support.hamlet import HAMLET, with_feeder
-from tests.support.real import real_feeder
+from tests.support.feeder_with_every_device import HAMLET, with_feeder
+from tests.support.random_ac_feeders import real_feeder
+from tests.support.random_feeders import random_feeder
 
 
 def seeds(quick, in_all):

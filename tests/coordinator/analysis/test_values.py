@@ -12,7 +12,7 @@ from feederflex.coordinator.optimum.limits import width_kw
 from feederflex.coordinator.optimum.sensitivity import slopes_at
 from feederflex.coordinator.optimum.solver import solve_centrally
 from feederflex.scenarios.problem import build_problem
-from tests.support.hamlet import with_feeder
+from tests.support.feeder_with_every_device import with_feeder
 from tests.support.markets import (
     centrally,
     finite_difference,
@@ -21,9 +21,9 @@ from tests.support.markets import (
     valued_feeder,
     values_of,
 )
-from tests.support.real import real_feeder
+from tests.support.random_ac_feeders import real_feeder
 from tests.support.runs import crash, simulate
-from tests.support.village import VILLAGE
+from tests.support.small_feeders import VILLAGE
 
 
 def by_both_solvers(scenario):

@@ -24,8 +24,15 @@ from feederflex.scenarios.model import Feeder, Line, Scenario
 from feederflex.scenarios.profiles import Profiles
 from tests.support import ROOT
 from tests.support.days import HOMES, operated
-from tests.support.feeders import random_feeder
-from tests.support.hamlet import HAMLET, command, edit_summary, read_rows, with_feeder, write_rows
+from tests.support.feeder_with_every_device import (
+    HAMLET,
+    command,
+    edit_summary,
+    read_rows,
+    with_feeder,
+    write_rows,
+)
+from tests.support.random_feeders import random_feeder
 
 
 @pytest.fixture(autouse=True)

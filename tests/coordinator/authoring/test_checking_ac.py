@@ -8,8 +8,8 @@ import pytest
 import feederflex
 from feederflex.coordinator.authoring.drafting import describe
 from tests.support.cases import bus_voltages
-from tests.support.evening import write_evening
-from tests.support.village import feederflex_command
+from tests.support.scenario_with_stores import write_evening
+from tests.support.small_feeders import feederflex_command
 
 AC = "feeder.power_flow=ac"
 

@@ -23,7 +23,7 @@ from tests.support.runs import (
     simulate,
     total,
 )
-from tests.support.village import VILLAGE, feederflex_command, wait_until, with_feeder
+from tests.support.small_feeders import VILLAGE, feederflex_command, wait_until, with_feeder
 
 HELD_AT, LAST = CHECKPOINT_EVERY + 10, CHECKPOINT_EVERY + 30
 HOLD = {"faults": [partition(["1", "2"], HELD_AT, seconds=2)]}

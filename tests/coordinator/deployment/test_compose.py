@@ -19,7 +19,7 @@ from tests.support import namespaces
 from tests.support.deployment import CHAIN, entries_of
 from tests.support.namespaces import SOURCE, Composition
 from tests.support.runs import FORK, assert_same_answer, exactly, partition, simulate
-from tests.support.village import wait_until
+from tests.support.small_feeders import wait_until
 
 OWN = SOURCE / "docker-compose.yml"
 

@@ -7,7 +7,7 @@ import subprocess
 import feederflex
 from feederflex.coordinator.deployment.config import read_config
 from feederflex.protocol.uploader import JournalUploader
-from tests.support.village import COMMAND, TIMEOUT_S, wait_until
+from tests.support.small_feeders import COMMAND, TIMEOUT_S, wait_until
 
 
 def start_collector(file, soft, hard):

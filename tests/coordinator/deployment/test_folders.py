@@ -16,9 +16,9 @@ from feederflex.protocol import plain
 from feederflex.scenarios.problem import build_problem
 from tests.support import ROOT
 from tests.support.deployment import CHAIN, COLLECTOR, Bench
-from tests.support.feeders import random_feeder
+from tests.support.random_feeders import random_feeder
 from tests.support.runs import FORK, crash, pause
-from tests.support.village import VILLAGE, feederflex_command, renamed
+from tests.support.small_feeders import VILLAGE, feederflex_command, renamed
 
 HOSTS = "bus,host,port\ncollector,10.0.0.9,9000\n0,pi-a,\n1,pi-a,7400\n2,10.0.0.2,\n"
 

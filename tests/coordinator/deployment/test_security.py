@@ -25,7 +25,7 @@ from feederflex.protocol.transport import Transport
 from feederflex.protocol.uploader import JournalUploader
 from tests.support.deployment import CHAIN, COLLECTOR, Bench
 from tests.support.runs import FORK, assert_same_answer, events, exactly, simulate, total
-from tests.support.village import TIMEOUT_S, wait_until
+from tests.support.small_feeders import TIMEOUT_S, wait_until
 
 SOUND = {SUBTREE: np.ones(5).tobytes(), FLEXIBLE: np.ones(2).tobytes()}
 UNSOUND = {

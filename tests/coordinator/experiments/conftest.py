@@ -3,7 +3,7 @@ import csv
 import pytest
 
 from feederflex.scenarios.format.writer import write_scenario
-from tests.support.feeders import random_feeder
+from tests.support.random_feeders import random_feeder
 
 SIM = '[run]\nscenario = "feeder/scenario.toml"\nruntime = "sim"\n'
 

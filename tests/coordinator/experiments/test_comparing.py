@@ -17,7 +17,7 @@ from feederflex.scenarios.format.writer import write_scenario
 from tests.coordinator.experiments.conftest import read_rows
 from tests.support import ROOT
 from tests.support.days import for_slots, operated
-from tests.support.hamlet import HAMLET, command
+from tests.support.feeder_with_every_device import HAMLET, command
 from tests.support.runs import FORK
 
 GOLDEN = ROOT / "tests/golden/format-1"

@@ -16,9 +16,9 @@ import feederflex
 from feederflex.coordinator.settings.plans import load_plan
 from feederflex.scenarios.format.writer import write_scenario
 from tests.support.days import HOMES, operated
+from tests.support.live_page import Client, live, waited_for
 from tests.support.runs import assert_same_answer, events, simulate, total
-from tests.support.village import TIMEOUT_S, VILLAGE
-from tests.support.watching import Client, live, waited_for
+from tests.support.small_feeders import TIMEOUT_S, VILLAGE
 
 GRID, SQUARE, FARM, SCHOOL = range(4)
 LINE = ["square", "farm"]

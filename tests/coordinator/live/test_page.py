@@ -9,10 +9,10 @@ import pytest
 
 import feederflex
 from feederflex.scenarios.format.writer import write_scenario
-from tests.support.hamlet import HAMLET, with_feeder
+from tests.support.feeder_with_every_device import HAMLET, with_feeder
+from tests.support.live_page import CHROMIUM, browser, live
 from tests.support.markets import ALL_DAY, selling
 from tests.support.runs import on_tree
-from tests.support.watching import CHROMIUM, browser, live
 
 pytestmark = [pytest.mark.slow, pytest.mark.skipif(not CHROMIUM, reason="chromium is not on PATH")]
 

@@ -11,11 +11,11 @@ import pytest
 import feederflex
 from feederflex.coordinator.settings.plans import load_plan
 from feederflex.scenarios.format.writer import write_scenario
-from tests.support.hamlet import with_feeder
-from tests.support.pages import headline, page_of, section, text_of
+from tests.support.feeder_with_every_device import with_feeder
+from tests.support.live_page import live
+from tests.support.report_reader import headline, page_of, section, text_of
 from tests.support.runs import assert_same_answer, chance, events, on_tree, simulate
-from tests.support.village import TIMEOUT_S
-from tests.support.watching import live
+from tests.support.small_feeders import TIMEOUT_S
 
 #   0 - 1 - 2 - 3
 #        \- 4

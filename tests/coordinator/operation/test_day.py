@@ -12,9 +12,9 @@ from feederflex.scenarios.format.writer import write_scenario
 from feederflex.scenarios.profiles import Profiles
 from tests.support import ROOT
 from tests.support.days import HOMES, assert_devices_kept_their_limits, operated
-from tests.support.hamlet import HAMLET, read_rows, with_feeder, write_rows
-from tests.support.physics import day_misses
-from tests.support.real import real_feeder
+from tests.support.feeder_with_every_device import HAMLET, read_rows, with_feeder, write_rows
+from tests.support.independent_physics import day_misses
+from tests.support.random_ac_feeders import real_feeder
 from tests.support.runs import FORK, events, quick_then_slow, total
 
 AC_HAMLET = with_feeder(HAMLET, power_flow="ac")

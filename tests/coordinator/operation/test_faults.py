@@ -17,7 +17,7 @@ from tests.support.days import (
     operated,
 )
 from tests.support.runs import FORK, chance, crash, events, quick_then_slow, total
-from tests.support.village import COMMAND, TIMEOUT_S
+from tests.support.small_feeders import COMMAND, TIMEOUT_S
 
 OUTAGES = {
     "crash": {"bus": "2"},

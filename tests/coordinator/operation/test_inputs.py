@@ -11,8 +11,8 @@ from feederflex.coordinator.report.text import describe
 from feederflex.scenarios.format.reader import load_actual
 from feederflex.scenarios.format.writer import write_scenario
 from tests.support.days import for_slots, operated
-from tests.support.hamlet import HAMLET, command, with_feeder
-from tests.support.pages import headline, page_of, section, text_of
+from tests.support.feeder_with_every_device import HAMLET, command, with_feeder
+from tests.support.report_reader import headline, page_of, section, text_of
 
 
 def test_the_command_prints_the_day_and_reports_it(tmp_path):

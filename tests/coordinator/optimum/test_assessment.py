@@ -13,9 +13,9 @@ from feederflex.scenarios.devices.load import Load
 from feederflex.scenarios.model import Feeder, Line, Scenario
 from feederflex.scenarios.problem import build_problem
 from feederflex.scenarios.profiles import Profiles
-from tests.support.hamlet import with_feeder
+from tests.support.feeder_with_every_device import with_feeder
 from tests.support.markets import ALL_DAY, selling, with_objective
-from tests.support.village import VILLAGE
+from tests.support.small_feeders import VILLAGE
 
 ROOMY = with_feeder(VILLAGE, v_min_pu=0.7, v_max_pu=1.2)
 

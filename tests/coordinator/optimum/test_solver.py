@@ -16,7 +16,7 @@ from feederflex.scenarios.format.reader import load
 from feederflex.scenarios.model import Feeder, Line, Objective, Scenario
 from feederflex.scenarios.problem import Problem, build_problem
 from feederflex.scenarios.profiles import Profiles
-from tests.support.feeders import random_feeder
+from tests.support.random_feeders import random_feeder
 
 pytestmark = pytest.mark.filterwarnings("error")
 

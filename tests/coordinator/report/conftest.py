@@ -13,9 +13,9 @@ from feederflex.scenarios.devices.ev import Ev
 from feederflex.scenarios.devices.heat_pump import HeatPump
 from feederflex.scenarios.model import BusLimits, Feeder
 from feederflex.scenarios.profiles import Profiles
-from tests.support.feeders import random_feeder
-from tests.support.hamlet import read_rows, write_rows
-from tests.support.village import VILLAGE, renamed, with_feeder
+from tests.support.feeder_with_every_device import read_rows, write_rows
+from tests.support.random_feeders import random_feeder
+from tests.support.small_feeders import VILLAGE, renamed, with_feeder
 
 NAMES = {
     "grid": "</script><script>document.title='taken'</script>",

@@ -10,7 +10,7 @@ import pytest
 
 import feederflex
 from tests.coordinator.report.conftest import KINDS
-from tests.support.watching import CHROMIUM, FLAGS
+from tests.support.live_page import CHROMIUM, FLAGS
 
 pytestmark = [pytest.mark.slow, pytest.mark.skipif(not CHROMIUM, reason="chromium is not on PATH")]
 

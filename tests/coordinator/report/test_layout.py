@@ -2,7 +2,7 @@ import pytest
 
 from feederflex.coordinator.report.feeder import lay_out
 from feederflex.scenarios.problem import build_problem
-from tests.support.feeders import random_feeder
+from tests.support.random_feeders import random_feeder
 
 
 @pytest.mark.parametrize(("seed", "buses"), [*((seed, 60) for seed in range(12)), (0, 1000)])

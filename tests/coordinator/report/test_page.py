@@ -10,8 +10,8 @@ import pytest
 import feederflex
 from feederflex.coordinator.report.charts import Chart, Series, slot_axis
 from tests.coordinator.report.conftest import BATTERY, KINDS, NAMES, ROOMY, TITLE, edit_summary
-from tests.support.pages import drawn, headline, page_of, section, text_of
-from tests.support.village import feederflex_command, rows_of, with_feeder
+from tests.support.report_reader import drawn, headline, page_of, section, text_of
+from tests.support.small_feeders import feederflex_command, rows_of, with_feeder
 
 HEADLINES = {
     "ac-warning": "Checked out, but only in the linear model",

@@ -9,8 +9,8 @@ import pytest
 import feederflex
 from tests.coordinator.report.conftest import BATTERY, NAMES
 from tests.support import ROOT
-from tests.support.pages import drawn, headline, page_of, section, text_of
-from tests.support.village import rows_of
+from tests.support.report_reader import drawn, headline, page_of, section, text_of
+from tests.support.small_feeders import rows_of
 
 
 def column(folder, file, name, **among):

@@ -9,7 +9,7 @@ import pytest
 import feederflex
 from feederflex.scenarios.errors import InputError
 from tests.support.runs import FORK, chance, crash, exactly, on_tree
-from tests.support.village import feederflex_command
+from tests.support.small_feeders import feederflex_command
 
 FAULTS = [{"kind": "delay", "ms": 20}, {"kind": "compute", "ms": 3}]
 

@@ -12,7 +12,13 @@ from feederflex.coordinator.reproduction.cases import SETTINGS, Case
 from feederflex.coordinator.reproduction.claims import measure_claims
 from feederflex.coordinator.reproduction.figures import PLOTS, draw, save_plot
 from tests.support import ROOT
-from tests.support.village import VILLAGE, feederflex_command, rows_of, summary_of, with_feeder
+from tests.support.small_feeders import (
+    VILLAGE,
+    feederflex_command,
+    rows_of,
+    summary_of,
+    with_feeder,
+)
 
 PAGE = ROOT / "docs/explanation/paper.md"
 

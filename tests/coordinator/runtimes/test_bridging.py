@@ -10,9 +10,9 @@ from feederflex.coordinator.optimum.solver import solve_centrally
 from feederflex.coordinator.results.tables import setpoints_kw
 from feederflex.scenarios.arrays import KW_PER_MW
 from feederflex.scenarios.problem import build_problem
-from tests.support import hardships
-from tests.support.feeders import random_feeder
-from tests.support.real import real_feeder
+from tests.support import random_fault_plans
+from tests.support.random_ac_feeders import real_feeder
+from tests.support.random_feeders import random_feeder
 from tests.support.runs import FORK, crash, events, exactly, on_tree, simulate
 
 BRIDGE = {"on_lost": "bridge"}
@@ -88,7 +88,7 @@ def test_a_bus_that_returns_is_taken_in_again(on_lost, algorithm):
 def test_rounding_does_not_unsettle_the_multipliers_of_twin_limits(iteration):
     """Bus 5 has no devices, and so the voltage of bus 1."""
     options = {"algorithm": "admm", "encoding": "lazy8", "max_iterations": 100}
-    result = simulate(hardships.feeder(0), crash("2", iteration), plan=BRIDGE, **options)
+    result = simulate(random_fault_plans.feeder(0), crash("2", iteration), plan=BRIDGE, **options)
     assert result.status == "degraded"
 
 

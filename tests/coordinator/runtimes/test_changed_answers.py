@@ -14,7 +14,7 @@ from feederflex.scenarios.arrays import KW_PER_MW, LOW, UP, P, geomean
 from feederflex.scenarios.problem import build_problem
 from tests.coordinator.runtimes.test_exclusion import assert_optimal_without
 from tests.coordinator.runtimes.test_random_plans import lines_of, random_faults
-from tests.support.feeders import random_feeder
+from tests.support.random_feeders import random_feeder
 from tests.support.runs import (
     FORK,
     METHODS,

@@ -14,7 +14,7 @@ import feederflex
 from feederflex import InputError
 from feederflex.coordinator.runtimes import dask_client
 from tests.support.runs import FORK, assert_same_answer, crash, events, exactly, pause, simulate
-from tests.support.village import COMMAND, rows_of, saved, wait_until
+from tests.support.small_feeders import COMMAND, rows_of, saved, wait_until
 
 pytestmark = pytest.mark.slow
 LOOPBACK = ("--host", "127.0.0.1", "--no-dashboard")

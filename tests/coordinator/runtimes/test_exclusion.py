@@ -10,7 +10,7 @@ from feederflex.coordinator.optimum.solver import solve_centrally
 from feederflex.scenarios.arrays import KW_PER_MW, LOW, UP, P, geomean
 from feederflex.scenarios.problem import build_problem
 from tests.coordinator.runtimes.test_random_plans import lines_of, random_faults
-from tests.support.feeders import random_feeder
+from tests.support.random_feeders import random_feeder
 from tests.support.runs import (
     FORK,
     METHODS,

@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.support.hardships import check_plan
+from tests.support.random_fault_plans import check_plan
 from tests.support.runs import quick_then_slow
 
 

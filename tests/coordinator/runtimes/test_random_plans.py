@@ -14,7 +14,7 @@ from feederflex.agents.hosting.checkpoints import CHECKPOINT_EVERY, MemoryCheckp
 from feederflex.agents.hosting.fault_injector import Halt
 from feederflex.agents.hosting.host import Host
 from feederflex.protocol.faults import Crash
-from tests.support.feeders import SUBSTATION, random_feeder
+from tests.support.random_feeders import SUBSTATION, random_feeder
 from tests.support.runs import (
     FORK,
     METHODS,

@@ -6,8 +6,8 @@ from feederflex.agents.hosting.notices import Advanced, Broken, Ledger, Report, 
 from feederflex.agents.rules import Rules
 from feederflex.coordinator.results.events import Incident
 from feederflex.coordinator.results.folder import RunFolder
-from feederflex.coordinator.runtimes.collector import Collector
 from feederflex.coordinator.runtimes.failure_detector import MOST_UPSETS
+from feederflex.coordinator.runtimes.supervisor import Supervisor
 from feederflex.protocol.faults import Plan
 from feederflex.scenarios.problem import build_problem
 from tests.support.runs import on_tree
@@ -28,7 +28,7 @@ def supervise(tmp_path, told):
 
         def supervise(on_lost="fail"):
             rules = Rules(plan=Plan(on_lost=on_lost, lost_after_s=1.0))
-            return Collector(CHAIN, rules, False, folder, told.append)
+            return Supervisor(CHAIN, rules, False, folder, told.append)
 
         yield supervise
 

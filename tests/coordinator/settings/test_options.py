@@ -9,12 +9,12 @@ import click
 import pytest
 
 import feederflex
-from feederflex.agents.defaults import AgentOptions
+from feederflex.agents.options import AgentOptions
 from feederflex.coordinator.cli import cli
 from feederflex.coordinator.settings import checking
 from feederflex.coordinator.settings.options import OPTIONS, Settings, options_of
 from feederflex.protocol.faults import Plan
-from tests.support.hamlet import HAMLET
+from tests.support.feeder_with_every_device import HAMLET
 
 COMMANDS = ["run", "operate", "deploy", "central", "resume"]
 KEYWORDS = {declared.keyword for declared in OPTIONS.values()}

@@ -1,7 +1,7 @@
 import pytest
 
 import feederflex
-from tests.support.village import VILLAGE, saved
+from tests.support.small_feeders import VILLAGE, saved
 
 
 @pytest.fixture(autouse=True)

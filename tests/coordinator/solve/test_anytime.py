@@ -13,7 +13,7 @@ import feederflex
 from feederflex.agents.hosting import reporter
 from feederflex.coordinator.results import progress
 from tests.support.deployment import COLLECTOR, Bench
-from tests.support.physics import misses
+from tests.support.independent_physics import misses
 from tests.support.runs import (
     ALGORITHMS,
     assert_same_answer,
@@ -23,7 +23,7 @@ from tests.support.runs import (
     partition,
     simulate,
 )
-from tests.support.village import (
+from tests.support.small_feeders import (
     COMMAND,
     TIMEOUT_S,
     VILLAGE,

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 import feederflex
-from tests.support.feeders import random_feeder
-from tests.support.physics import misses
-from tests.support.real import real_feeder
+from tests.support.independent_physics import misses
+from tests.support.random_ac_feeders import real_feeder
+from tests.support.random_feeders import random_feeder
 from tests.support.runs import exactly, quick_then_slow
-from tests.support.village import assert_deliverable
+from tests.support.small_feeders import assert_deliverable
 
 # Far too few to converge, so that most iterates break a limit and have to be trimmed.
 EARLY = (("admm", 5), ("admm", 15), ("pcpm", 60))

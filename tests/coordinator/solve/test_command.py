@@ -17,7 +17,7 @@ from click.testing import CliRunner
 
 import feederflex
 from feederflex.coordinator import cli
-from tests.support.village import (
+from tests.support.small_feeders import (
     COMMAND,
     TIMEOUT_S,
     VILLAGE,

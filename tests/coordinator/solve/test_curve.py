@@ -10,10 +10,10 @@ import pytest
 import feederflex
 from feederflex.scenarios.format.writer import write_scenario
 from tests.support import ROOT
-from tests.support.hamlet import command, with_feeder
+from tests.support.feeder_with_every_device import command, with_feeder
+from tests.support.live_page import waited_for
 from tests.support.runs import FORK, assert_same_answer, chance, crash, exactly, simulate
-from tests.support.village import COMMAND, TIMEOUT_S, VILLAGE
-from tests.support.watching import waited_for
+from tests.support.small_feeders import COMMAND, TIMEOUT_S, VILLAGE
 
 FRANK_WOLFE = f"{ROOT}/examples/frank_wolfe.py:FrankWolfe"
 DELAY = {"kind": "delay", "ms": 10}

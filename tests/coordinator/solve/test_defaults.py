@@ -12,9 +12,9 @@ from feederflex.coordinator.report.text import describe
 from feederflex.coordinator.runtimes.placement import default_processes
 from feederflex.coordinator.settings.plans import load_plan
 from feederflex.scenarios.problem import build_problem
-from tests.support.physics import misses, power_flow
+from tests.support.independent_physics import misses, power_flow
 from tests.support.runs import FORK, exactly, simulate
-from tests.support.village import feederflex_command
+from tests.support.small_feeders import feederflex_command
 
 LINEAR = "feeder.power_flow=linear"
 

@@ -9,7 +9,7 @@ import pytest
 import feederflex
 from feederflex.agents.processes.checkpoint_files import FolderStore, save_file
 from feederflex.coordinator.results.folder import RunFolder
-from feederflex.coordinator.runtimes.collector import Collector
+from feederflex.coordinator.runtimes.supervisor import Supervisor
 from feederflex.coordinator.settings.checking import check_settings
 from feederflex.coordinator.settings.differences import without_defaults
 from feederflex.coordinator.settings.options import Settings, options_among
@@ -35,7 +35,7 @@ def assert_refused(call, folder, message):
 
 @pytest.fixture(scope="module")
 def stopped_once(tmp_path_factory):
-    hear = Collector.hear
+    hear = Supervisor.hear
 
     def hear_then_stop(collector, notice):
         hear(collector, notice)
@@ -44,7 +44,7 @@ def stopped_once(tmp_path_factory):
 
     out = tmp_path_factory.mktemp("stopped")
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Collector, "hear", hear_then_stop)
+        patch.setattr(Supervisor, "hear", hear_then_stop)
         with pytest.raises(feederflex.Interrupted):
             feederflex.run(VILLAGE, set=UPGRADE_STEP, out=out, processes=2)
     return out

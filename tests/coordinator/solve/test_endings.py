@@ -14,7 +14,7 @@ from feederflex.coordinator.results.events import Started
 from feederflex.coordinator.results.progress import Progress
 from tests.support.deployment import CHAIN
 from tests.support.runs import FORK
-from tests.support.village import COMMAND, TIMEOUT_S, feederflex_command, saved, summary_of
+from tests.support.small_feeders import COMMAND, TIMEOUT_S, feederflex_command, saved, summary_of
 
 OUT, SIM = Path("out"), {"runtime": "sim", "algorithm": "admm"}
 PLUG_IN = """

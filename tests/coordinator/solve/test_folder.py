@@ -9,7 +9,14 @@ import pytest
 
 import feederflex
 from feederflex import InputError
-from tests.support.village import VILLAGE, assert_deliverable, renamed, rows_of, saved, summary_of
+from tests.support.small_feeders import (
+    VILLAGE,
+    assert_deliverable,
+    renamed,
+    rows_of,
+    saved,
+    summary_of,
+)
 
 TABLES = ("envelope", "devices", "buses", "links", "agents", "convergence")
 LINKS = {

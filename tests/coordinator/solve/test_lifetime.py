@@ -14,8 +14,8 @@ import pytest
 
 import feederflex
 from feederflex.coordinator.runtimes import interruption
-from tests.support.feeders import random_feeder
-from tests.support.village import (
+from tests.support.random_feeders import random_feeder
+from tests.support.small_feeders import (
     COMMAND,
     TIMEOUT_S,
     VILLAGE,

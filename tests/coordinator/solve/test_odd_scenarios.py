@@ -8,7 +8,7 @@ import feederflex
 import feederflex.coordinator.solve.central  # or it would keep the first test's patched solver
 from feederflex.coordinator.optimum import solver
 from feederflex.protocol import plain
-from tests.support.odd import odd_scenario
+from tests.support.extreme_scenarios import odd_scenario
 from tests.support.runs import ALGORITHMS, quick_then_slow
 
 SIMULATE = partial(feederflex.run, runtime="sim", max_iterations=200)

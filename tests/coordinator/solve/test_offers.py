@@ -10,8 +10,14 @@ import feederflex
 from tests.golden.test_stored_files import run_deployment
 from tests.support import ROOT
 from tests.support.days import operated
-from tests.support.feeders import random_feeder
-from tests.support.hamlet import HAMLET, command, edit_summary, read_rows, with_feeder, write_rows
+from tests.support.feeder_with_every_device import (
+    HAMLET,
+    command,
+    edit_summary,
+    read_rows,
+    with_feeder,
+    write_rows,
+)
 from tests.support.markets import (
     ALL_DAY,
     BASELINES,
@@ -23,10 +29,11 @@ from tests.support.markets import (
     selling,
     with_objective,
 )
-from tests.support.pages import page_of, text_of
-from tests.support.real import real_feeder
+from tests.support.random_ac_feeders import real_feeder
+from tests.support.random_feeders import random_feeder
+from tests.support.report_reader import page_of, text_of
 from tests.support.runs import FORK, assert_same_answer, chance, crash, quick_then_slow, simulate
-from tests.support.village import VILLAGE
+from tests.support.small_feeders import VILLAGE
 
 TWO = [*ALL_DAY, {"id": "noon", "direction": "down", "start": "06:00", "end": "18:00", "price": 3}]
 FIXED = selling(HAMLET, TWO, "uncontrolled")

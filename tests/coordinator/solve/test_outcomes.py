@@ -17,8 +17,8 @@ from feederflex.scenarios.devices.pv import Pv
 from feederflex.scenarios.model import Feeder, Line, Objective, Scenario
 from feederflex.scenarios.problem import build_problem
 from feederflex.scenarios.profiles import Profiles
-from tests.support.feeders import random_feeder
-from tests.support.village import VILLAGE, assert_deliverable, with_feeder
+from tests.support.random_feeders import random_feeder
+from tests.support.small_feeders import VILLAGE, assert_deliverable, with_feeder
 
 DAY = Profiles(4, {"sun": np.array([0, 0.5, 1, 0]), "peak": np.array([0.1, 1, 1, 0.1])})
 PAIR = Scenario("pair", 60, DAY, Feeder("a", 1.0, (Line("a", "b", 0.1, 0.0),), power_flow="linear"))

@@ -13,9 +13,9 @@ from feederflex.scenarios.devices.load import Load
 from feederflex.scenarios.model import BusLimits, Feeder, Line, Scenario
 from feederflex.scenarios.profiles import Profiles
 from tests.support.deployment import COLLECTOR, Bench
-from tests.support.odd import odd_scenario
-from tests.support.physics import misses, power_flow
-from tests.support.real import REFERENCES, made_linear, real_feeder, reference_case
+from tests.support.extreme_scenarios import odd_scenario
+from tests.support.independent_physics import misses, power_flow
+from tests.support.random_ac_feeders import REFERENCES, made_linear, real_feeder, reference_case
 from tests.support.runs import (
     ALGORITHMS,
     assert_same_answer,
@@ -26,7 +26,7 @@ from tests.support.runs import (
     quick_then_slow,
     simulate,
 )
-from tests.support.village import VILLAGE, feederflex_command, saved, with_feeder
+from tests.support.small_feeders import VILLAGE, feederflex_command, saved, with_feeder
 
 EXAMPLES = Path(__file__).parents[3] / "examples"
 SMALL = real_feeder(23, 5, 8)

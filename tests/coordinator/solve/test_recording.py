@@ -12,7 +12,7 @@ from feederflex.coordinator.results.events import Finished, Incident, Started
 from feederflex.coordinator.results.progress import Progress
 from feederflex.coordinator.results.summary import key_types
 from tests.support import ROOT
-from tests.support.hamlet import HAMLET, edit_summary
+from tests.support.feeder_with_every_device import HAMLET, edit_summary
 
 CRASH = {"faults": [{"kind": "crash", "bus": "farm", "at_iteration": 2, "restart_after_s": 0.1}]}
 

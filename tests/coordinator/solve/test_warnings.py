@@ -9,7 +9,7 @@ import feederflex
 from feederflex.coordinator.settings.warnings import EMPTY_PLAN
 from tests.coordinator.solve.test_edited_folders import VILLAGE, edit
 from tests.support.runs import FORK, chance, exactly
-from tests.support.village import feederflex_command
+from tests.support.small_feeders import feederflex_command
 
 SIM = {"runtime": "sim", "algorithm": "admm"}
 

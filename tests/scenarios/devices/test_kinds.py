@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from tests.support import ROOT
-from tests.support.village import TIMEOUT_S, VILLAGE, rows_of, saved
+from tests.support.small_feeders import TIMEOUT_S, VILLAGE, rows_of, saved
 
 TANK = """
 from dataclasses import dataclass

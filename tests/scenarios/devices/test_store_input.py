@@ -9,9 +9,9 @@ import pytest
 import feederflex
 from feederflex.scenarios.format.keys import ITEMS
 from feederflex.scenarios.format.reader import load
-from tests.support.evening import write_evening
 from tests.support.samples import contents, refusal, workbook
-from tests.support.village import feederflex_command
+from tests.support.scenario_with_stores import write_evening
+from tests.support.small_feeders import feederflex_command
 
 
 @pytest.fixture

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from feederflex.scenarios.format.reader import load
-from tests.support.evening import OUTSIDE_C, write_evening
 from tests.support.samples import refusal
+from tests.support.scenario_with_stores import OUTSIDE_C, write_evening
 
 HOURS = 0.5
 UNTIMED = "out,hot\n" + "".join(f"{c},{c + 28}\n" for c in OUTSIDE_C)

@@ -8,8 +8,8 @@ from feederflex.scenarios.format import streaming
 from feederflex.scenarios.format.overview import overview
 from feederflex.scenarios.networks.linear import LinearNetwork
 from feederflex.scenarios.problem import build_problem
-from tests.support.feeders import random_feeder
-from tests.support.village import with_feeder
+from tests.support.random_feeders import random_feeder
+from tests.support.small_feeders import with_feeder
 
 
 @pytest.mark.parametrize("bytes_in_memory", [1, 10**6])

@@ -7,7 +7,7 @@ import pytest
 
 import feederflex
 from tests.support.cases import HAMLET, imported, noted
-from tests.support.village import feederflex_command
+from tests.support.small_feeders import feederflex_command
 
 
 def ratings_of(result):

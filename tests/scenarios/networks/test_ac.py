@@ -11,8 +11,8 @@ from feederflex.scenarios.model import Feeder, Line, Scenario
 from feederflex.scenarios.networks.ac import AcNetwork
 from feederflex.scenarios.problem import build_problem
 from feederflex.scenarios.profiles import Profiles
-from tests.support.feeders import random_feeder
-from tests.support.hamlet import with_feeder
+from tests.support.feeder_with_every_device import with_feeder
+from tests.support.random_feeders import random_feeder
 
 
 def by_pandapower(scenario, problem, injections):

@@ -7,7 +7,7 @@ import pytest
 import feederflex
 from feederflex.scenarios.utilities.registry import UTILITIES
 from feederflex.scenarios.utilities.utility import Utility
-from tests.support.hamlet import HAMLET
+from tests.support.feeder_with_every_device import HAMLET
 
 RNG = np.random.default_rng(0)
 WIDTH, PRICES = RNG.uniform(0.5, 2, (2, 6))

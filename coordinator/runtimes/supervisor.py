@@ -43,14 +43,14 @@ from feederflex.protocol.faults import Crash, Fault
 from feederflex.scenarios.files import replacing
 from feederflex.scenarios.problem import Bus, Problem
 
-__all__ = ["Collector", "Ending", "History"]
+__all__ = ["Ending", "History", "Supervisor"]
 
 Ending = Literal["verdict", "diverged", "failed", "interrupted", "time"]
 # After any of these notices, a driver whose run can be resumed saves the history.
 CHANGES_HISTORY = (notices.Fired, notices.Silence, notices.Returned)
 
 
-class Collector:
+class Supervisor:
     """Supervises one run, whatever drives it."""
 
     def __init__(

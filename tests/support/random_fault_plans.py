@@ -15,7 +15,7 @@ from feederflex.coordinator.results.tables import setpoints_kw
 from feederflex.protocol.messages import ENCODINGS
 from feederflex.scenarios.arrays import KW_PER_MW
 from feederflex.scenarios.problem import build_problem
-from tests.support.feeders import SUBSTATION, random_feeder
+from tests.support.random_feeders import SUBSTATION, random_feeder
 from tests.support.runs import assert_same_answer, chance, events, simulate
 
 PLANS_PER_FEEDER = 20

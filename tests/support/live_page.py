@@ -15,7 +15,7 @@ import urllib.request
 
 import pytest
 
-from tests.support.village import COMMAND, TIMEOUT_S
+from tests.support.small_feeders import COMMAND, TIMEOUT_S
 
 CHROMIUM = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "chrome"))), None)
 _FLAGS = (

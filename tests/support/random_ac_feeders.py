@@ -11,7 +11,7 @@ from feederflex.scenarios.devices.heat_pump import HeatPump
 from feederflex.scenarios.model import BusLimits
 from feederflex.scenarios.problem import build_problem
 from feederflex.scenarios.profiles import Profiles
-from tests.support.feeders import KNOWN_SHARE, MARGIN_PU, device_band, random_feeder
+from tests.support.random_feeders import KNOWN_SHARE, MARGIN_PU, device_band, random_feeder
 
 _AC = {"feeder.power_flow": "ac"}
 # Optima by Ipopt on the exact model: the scenario, its changes, the devices' width and mean losses.
