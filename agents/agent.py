@@ -139,7 +139,7 @@ class Agent:
         """Return those parts of the iterate, or attributes of the algorithm, that are numbers."""
         assert self.latest
         setpoints, multipliers, prices = self.latest
-        if prices is not None and self._site.utility and not self._site.utility.is_two_sided:
+        if prices is not None and self._site.utility and not self._site.utility.prices_each_edge:
             prices = np.broadcast_to(prices, (2, self._bus.slots)).mean(axis=0)
         known = dict(zip(ITERATE_NAMES, (KW_PER_MW * setpoints, multipliers, prices), strict=True))
         found: Fields = {}
@@ -256,7 +256,7 @@ class Agent:
         if not isinstance(iterate, Iterate) or tuple(map(np.shape, iterate[:2])) != wanted:
             raise AlgorithmError(f"iterate must return an Iterate with the shapes {wanted}")
         objective, prices = self._site.utility, iterate.width_prices
-        if objective and objective.is_two_sided and (prices is None or prices.shape != by_edge):
+        if objective and objective.prices_each_edge and (prices is None or prices.shape != by_edge):
             raise AlgorithmError("width_prices must be those of site.utility.prices_from")
         for name, value in state_of(self._algorithm)["algorithm"].items():
             try:

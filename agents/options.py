@@ -5,9 +5,10 @@ An option is declared once, as a field: here if the agents read it, and otherwis
 summary.json, in an experiment and in agent.toml, and what `resume` and `rerun` do with it. A field
 of `AgentOptions` is also an attribute of the `Rules` that every agent is given.
 
-To add an option, declare its field, and add its keyword to the Python function of each command that
-takes it: `run`, `operate` and `central` are in `coordinator/api.py`. The default must be what runs
-did before, since a stored run that lacks the key is read with it.
+To add an option, declare its field. Then let the Python function of each command that takes it
+accept the keyword and pass it on: `run`, `operate` and `central` are in `coordinator/api.py`, and
+docs/reference/python.md describes them. The default must be what runs did before, since a stored
+run that lacks the key is read with it.
 
 This module imports no library, because `--help` reads it.
 """

@@ -30,7 +30,7 @@ class Site:
     v_min: Array  # [UP or LOW, slot]. Under AC flow, both move between iterations.
     v_max: Array
     v_no_load: float
-    utility: SubstationObjective | None  # at the substation only
+    utility: SubstationObjective | None  # the whole objective, at the substation only
     best_effort: bool  # if so, a message may repeat a neighbour's older values
 
     # From the set-up sweep.

@@ -40,7 +40,8 @@ class Membership:
         while name in bus.parent_of:
             name = bus.parent_of[name]
             self._ancestors.add(name)
-        may_have_stand_in = self._bridges and bus.line and briefing.incarnation
+        was_restarted = briefing.incarnation > 0
+        may_have_stand_in = self._bridges and bus.line and was_restarted
         self.contact = Contact.RESTARTED if may_have_stand_in else Contact.IN_TOUCH
 
     @property
@@ -69,7 +70,7 @@ class Membership:
                 port.link.echoed_at = -inf
 
     def awaits(self, name: str) -> bool:
-        """Return whether that peer's silence means anything."""
+        """Return whether that peer's silence counts towards declaring it lost."""
         return name not in self._memory.lost and not self.ports[name].is_muted
 
     def give_up(self, name: str) -> bool:

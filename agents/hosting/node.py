@@ -135,7 +135,8 @@ class Node:
             self.stopwatch.note_arrival(frame, self._host.clock())
         if frame.epoch > self.epoch:
             self._change_epoch(frame.epoch, frame)
-            self.reporter.repeat_losses()  # it may have been lost itself when it last told of them
+            # This bus may have been cut off when it last reported which buses were lost.
+            self.reporter.repeat_losses()
         try:
             due = port.link.receive(frame, (frame.iteration, fields), now)
         except Forgotten:
@@ -146,7 +147,7 @@ class Node:
         if self._bridges:
             self._membership.review_contact(now)
         self.deadline = port.bring_forward(self.deadline)
-        if not port.is_sure:
+        if not port.is_in_memory:
             self._time_waking(frame)
 
     def receive_directly(self, sender: str, iteration: int, body: bytes) -> bool:
@@ -436,10 +437,10 @@ class Node:
     def _decode(self, frame: Frame, port: Port) -> Fields:
         """Return a frame's message. If it is unsound, and no better one can come, fail."""
         try:
-            return messages.decode(frame.body, self._shapes, port.is_sure)
+            return messages.decode(frame.body, self._shapes, port.is_in_memory)
         except Rejected as error:
             # On a sure line, nothing would send it again.
-            if not self._has_ended and (port.is_sure or port.count_refusal(frame)):
+            if not self._has_ended and (port.is_in_memory or port.count_refusal(frame)):
                 self._fail(f"a message from bus {frame.sender} has {error}")
             raise
 

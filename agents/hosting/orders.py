@@ -70,7 +70,7 @@ class Orders:
         fields, port = messages.decode(body, _SHAPES), self._membership.ports[sender]
         slot, turn = map(int, fields.get(WHICH, (-1, -1)))
         if SHARE in fields and sender == self._membership.parent:
-            if self._is_reliable and not port.is_sure:
+            if self._is_reliable and not port.is_in_memory:
                 self._send(port, "control", {WHICH: fields[WHICH]})
             if self._order is None or (slot, turn) > self._order[:2]:
                 self._follow(Order(slot, turn, float(fields[SHARE].clip(0, 1))))
@@ -105,7 +105,7 @@ class Orders:
 
     def _patience_s(self, name: str, port: Port) -> float:
         """Return how long to wait for a child's answer before sending the order again."""
-        if port.is_sure or not self._is_reliable:
+        if port.is_in_memory or not self._is_reliable:
             return inf
         waited_s = self._host.now - self._sent_at.setdefault(name, self._host.now)
         is_known = name in self._round_trip_s and (port.link.lossy or port.channel.has_faults)

@@ -99,8 +99,9 @@ class Port:
         self._quiet_until = -inf  # a ping waits until the last one has had its turn on a medium
         self._sending_until = -inf  # when the last unnumbered message will have left
         self._queue_s, self._queued_at = 0.0, -inf  # the longest wait since the peer was heard
-        self.is_sure = ends[1] in briefing.names and briefing.is_calm
-        self._stopwatch = None if self.is_sure else stopwatch
+        # With the peer in the same host and no faults, no message can be lost.
+        self.is_in_memory = ends[1] in briefing.names and briefing.is_calm
+        self._stopwatch = None if self.is_in_memory else stopwatch
         self._empty_size = len(seal(Frame(*ends, 0, 0, 0, 0, 0, 0, 0, 0, b""), self._key))
         self._calm_s = 0.0  # on a line with no faults, no frame sets a timer shorter than this
         self._faults: Mapping[int, Fault] = {}
@@ -143,7 +144,7 @@ class Port:
 
     def send(self, message: Message, body: bytes) -> None:
         host, kind, iteration = self._host, message.kind, message.iteration
-        if self.is_sure and host.joint_checkpoints:
+        if self.is_in_memory and host.joint_checkpoints:
             size = sealed_size(body, self._empty_size)
             self._traffic.count(self._receiver, kind, size)
             if self._trace:
@@ -168,21 +169,21 @@ class Port:
     def give_up_at(self) -> float:
         """Return when the peer will have been silent, or deaf, for too long."""
         link = self.link
-        if self.is_sure:
+        if self.is_in_memory:
             return inf
         first = min(link.heard_at + self._silent_s, link.echoed_at + self._deaf_s)
         return max(first + self.grace_s, self.gave_up_at + self._silent_s)
 
     def deadline(self) -> float:
         """Return when `tick` is next needed."""
-        if self.is_sure and self.link.in_touch:
+        if self.is_in_memory and self.link.in_touch:
             return inf
         deadline, release_at = self._link_deadline(), self.channel.release_at
         return deadline if release_at is None else min(deadline, release_at)
 
     def bring_forward(self, deadline: float) -> float:
         """Return the earlier of that deadline and its own, just after a frame has come or gone."""
-        if self.is_sure and self.link.in_touch:
+        if self.is_in_memory and self.link.in_touch:
             return deadline
         # A frame on a calm line makes nothing due so soon, which saves working it out each time.
         if not self.link.lossy and deadline <= self._host.now + self._calm_s:
@@ -192,7 +193,7 @@ class Port:
     def tick(self, now: float) -> None:
         if self.channel.release_at is not None and now >= self.channel.release_at:
             self._post(self.channel.release(now))
-        if now >= self._link_deadline() and not (self.is_sure and self.link.in_touch):
+        if now >= self._link_deadline() and not (self.is_in_memory and self.link.in_touch):
             self.link.tick(now)
 
     def _link_deadline(self) -> float:
@@ -208,7 +209,7 @@ class Port:
             return
         if self._trace:
             self._tell_trace(kind, frame.iteration, frame.body, size, frame)
-        if self.is_sure:
+        if self.is_in_memory:
             host.queue_frame(frame)
             return
         is_first_try = kind in ("setup", "iteration")

@@ -43,7 +43,7 @@ class EdgeTerms(NamedTuple):
 class SubstationObjective(ABC):
     """Weights average 1 over the slots that count, so prices are near 1/`scale` on any feeder."""
 
-    is_two_sided: bool
+    prices_each_edge: bool  # and not just the width between them
     can_close_slots: bool  # whether a slot in which the limits leave no width must be left out
     maximises_geomean: bool
     gap_share: float  # the share of the tolerance that is proved of the even width

@@ -26,7 +26,7 @@ _SMALL_CAPACITY = 1e-3  # likewise: below it, losses cost a fixed price, not a s
 
 
 class ReserveObjective(SubstationObjective):
-    is_two_sided = True
+    prices_each_edge = True
     can_close_slots = maximises_geomean = False
     gap_share = 1.0
 

@@ -30,7 +30,7 @@ class WidthObjective(SubstationObjective):
         super().__init__(weights, utility.scale, reach, loss_weight, baseline)
         self._utility = utility
         self._logarithm = LogUtility(utility.scale, utility.largest_width)
-        self.is_two_sided = baseline is not None
+        self.prices_each_edge = baseline is not None
         self.maximises_geomean, self.gap_share = utility.maximises_geomean, utility.gap_share
 
     def nearest(self, target: Array, step: float | Array) -> Array:
@@ -49,7 +49,7 @@ class WidthObjective(SubstationObjective):
         return np.array([prices, -prices])
 
     def clearing_costs(self, free: Array, compliance: Array, step_scale: Array | float) -> Array:
-        if self.is_two_sided:
+        if self.prices_each_edge:
             return self._costs_of_edges(free, compliance, step_scale)
         free_width, both = free[UP] - free[LOW], np.maximum(compliance.sum(axis=0), 0.0)
         width = self._best_width(free_width, both * step_scale)
@@ -76,7 +76,7 @@ class WidthObjective(SubstationObjective):
         return self.even_width(offered) / (self.elasticity(offered) or inf)
 
     def split_prices(self, guess: Array, turn: int) -> tuple[Array, Array | None]:
-        if not self.is_two_sided:
+        if not self.prices_each_edge:
             return guess.mean(axis=0), None
         shared = guess.min(axis=0).clip(0)
         return np.where(self.counted, shared, 0.0), SIDES * (guess - shared).clip(0)

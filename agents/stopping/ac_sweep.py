@@ -86,7 +86,7 @@ class AcSweep(LosslessSweep):
             LOSS_PRICES: np.zeros((2, 2, site.slots)),
             LOSS_WEIGHTS: np.array([weight, max(weight, heavy) if weight else 0.0]),
         }
-        if objective.is_two_sided:
+        if objective.prices_each_edge:
             note[LOWER_PRICES] = objective.lower_edge_prices()
             point = replace(point, fixed=point.fixed - _BusFlow(site, state).excluded[_EDGES])
         return Corrected(point, note, {WORST: np.zeros(3)})
@@ -115,12 +115,13 @@ class _BusFlow:
         assert state.beyond is not None
         last = state.terms.voltage if state.terms else np.full((3, site.slots), site.v_no_load)
         self.assumed_voltage = np.maximum(last, ac.LEAST_VOLTAGE)
+        # The agents of an excluded subtree are gone, but its lines still lose power.
         self.excluded = site.excluded_losses[:, None] / self.assumed_voltage
         self.lost_beyond = state.beyond + self.excluded
 
 
 class _LowerEdge(NamedTuple):
-    """The lower edge's losses count as they stand, so that no offer is paid for burning power."""
+    """The terms that keep the lower edge's losses unpriced, so that burning power earns nothing."""
 
     unpriced: Array | float = 0.0  # the part of the prices that its losses do not pay
     credit: Array | float = 0.0  # on the flow, for reaching the baseline
@@ -175,10 +176,10 @@ class _LineFlow(_BusFlow):
         to_limits = (impedance * above).sum(axis=0) - ac.voltage_drop(line, multipliers) + near_end
         per_weight = line.r + (impedance * parent[LOSS_PRICES]).sum(axis=0)
         loss_prices = parent[LOSS_PRICES] - per_weight * slopes
-        true_weight, given_weight = parent[LOSS_WEIGHTS]
+        true_weight, algorithm_weight = parent[LOSS_WEIGHTS]
 
         # Where losses are welcome, their cost is concave, and only its slope is kept.
-        cost = to_limits + given_weight * per_weight
+        cost = to_limits + algorithm_weight * per_weight
         curvature = 2 * np.maximum(cost, 0.0) / site.v_no_load
         slope = cost * slopes - curvature * self._injection[_EDGES] - lower_edge.credit
         if self._subtree_rating_multipliers is not None:  # algorithms hold their voltages fixed

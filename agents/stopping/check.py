@@ -215,13 +215,13 @@ class StoppingCheck:
         site, state, objective = self._site, self.state, self._objective
         checks, guess = len(state.findings), self._iterate.width_prices
         congestion = np.zeros((2, 2, site.slots))
-        if guess is not None or objective.is_two_sided:
+        if guess is not None or objective.prices_each_edge:
             by_edge = congestion[P] + (0.0 if guess is None else guess)
             guess, edge_prices = objective.split_prices(
                 by_edge, 0 if self._proves_prices else checks
             )
             congestion[P] = 0.0 if edge_prices is None else edge_prices
-            if objective.is_two_sided:
+            if objective.prices_each_edge:
                 self._renew_edge_terms(edge_prices, congestion[P])
         candidates = judge.candidate_prices(objective, self._width, guess)
         state.prices = coarse(candidates, self._price_digits)

@@ -146,6 +146,8 @@ def _figures(result: Result) -> Iterator[str]:
         yield f"Width      {own_kw:,.2f} kW ({mean})"
         if bound_kw is not None:
             yield " " * 11 + _against_bound(own_kw, bound_kw, result.summary["voltage_breach_pu"])
+            if not objective_of(problem).proves_width:
+                yield " " * 11 + "that bound may be loose, as this utility maximises another mean"
     yield f"           from {width.min():,.1f} to {width.max():,.1f} kW over the slots"
     if result.summary.get("safe_band"):
         gap = result.proved_gap

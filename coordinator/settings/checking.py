@@ -84,8 +84,8 @@ def check_fits(settings: Settings, problem: Problem, plan: Plan) -> None:
         if (fault.at_slot or 0) >= slots:
             raise InputError(f"{where}: at_slot: the last slot is {slots - 1}")
     supports = settings.code.method.supports
-    is_two_sided = problem.goal.market or problem.goal.baseline == "uncontrolled"
-    if is_two_sided and "reserve" not in supports:
+    prices_each_edge = problem.goal.market or problem.goal.baseline == "uncontrolled"
+    if prices_each_edge and "reserve" not in supports:
         raise InputError(
             f"--algorithm {settings.algorithm}: cannot do reserve or a fixed baseline yet. At the "
             "substation it must step with site.utility.nearest, and return "

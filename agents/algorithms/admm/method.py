@@ -64,16 +64,16 @@ class Admm(Algorithm):
 
         self.device_rho = self._rho / (site.power_scale * site.devices.sizes.reshape(-1, 1, 1, 1))
         self.device_target = site.devices.widest()
-        # Of the bus's own voltage, which the substation lacks: its penalty and target, by
-        # [UP or LOW, slot], and the natural penalty that `start` finds.
+        # The penalty and the target of the bus's own voltage, by [UP or LOW, slot].
         self.own_rho = self.own_target = self._zeros
-        self.voltage_rho = 0.0
-        self.flows: LineState | None = None
+        self.voltage_rho = 0.0  # the natural size of `own_rho`, which `start` finds
+        self.flows: LineState | None = None  # the targets of the line's flow, under AC flow
         if site.ac and site.line:
             compliance = self._compliance(max(site.subtree_size, 1e-6 * site.power_scale))
             self.flows = LineState.new(site.slots, 1 / compliance if site.ac.rating else 0.0)
 
-        self.h = self.g = np.zeros((3, 3, 2, site.slots))  # H as the parent sees it, and G
+        # H as the parent sees it, and G, which turns the parent's y into this bus's. See `sweep`.
+        self.h = self.g = np.zeros((3, 3, 2, site.slots))
         self.children_h = [self.h] * len(site.children)
         self.needs_refresh = True  # whether a penalty has changed since H was worked out
         self.y = self.parent_y = np.zeros((3, 2, site.slots))
@@ -268,7 +268,7 @@ class Admm(Algorithm):
         if site.line:
             voltage, voltage_excess = self._move_voltage_target()
             multipliers = self.own_rho * voltage_excess
-        else:  # the substation's price the band instead
+        else:  # the substation has no voltage limit, so its multipliers are the band's prices
             voltage, voltage_excess, multipliers = self._zeros, self._zeros, self.y[P]
         self.mean_multipliers = running_mean(
             self.mean_multipliers, multipliers / step_scale, self.count
