@@ -439,7 +439,7 @@ class Node:
         try:
             return messages.decode(frame.body, self._shapes, port.is_in_memory)
         except Rejected as error:
-            # On a sure line, nothing would send it again.
+            # On an in-memory line, nothing would send it again.
             if not self._has_ended and (port.is_in_memory or port.count_refusal(frame)):
                 self._fail(f"a message from bus {frame.sender} has {error}")
             raise

@@ -5,7 +5,7 @@
 The `Link` makes delivery reliable, and the `Channel` acts out the line's faults. The port joins
 them, counts what passes, and says when the peer has been silent for too long.
 
-A line is *sure* if both its ends are in one host and no fault can come between them. Its frames
+A line is *in memory* if both its ends are in one host and no fault can come between. Its frames
 skip the checksum and the channel, and it has no timers, which would cost more than the work.
 """
 
@@ -99,7 +99,6 @@ class Port:
         self._quiet_until = -inf  # a ping waits until the last one has had its turn on a medium
         self._sending_until = -inf  # when the last unnumbered message will have left
         self._queue_s, self._queued_at = 0.0, -inf  # the longest wait since the peer was heard
-        # With the peer in the same host and no faults, no message can be lost.
         self.is_in_memory = ends[1] in briefing.names and briefing.is_calm
         self._stopwatch = None if self.is_in_memory else stopwatch
         self._empty_size = len(seal(Frame(*ends, 0, 0, 0, 0, 0, 0, 0, 0, b""), self._key))

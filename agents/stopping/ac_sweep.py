@@ -178,7 +178,7 @@ class _LineFlow(_BusFlow):
         loss_prices = parent[LOSS_PRICES] - per_weight * slopes
         true_weight, algorithm_weight = parent[LOSS_WEIGHTS]
 
-        # Where losses are welcome, their cost is concave, and only its slope is kept.
+        # Where more losses would relieve a limit, their cost is concave. Only its slope is kept.
         cost = to_limits + algorithm_weight * per_weight
         curvature = 2 * np.maximum(cost, 0.0) / site.v_no_load
         slope = cost * slopes - curvature * self._injection[_EDGES] - lower_edge.credit

@@ -174,6 +174,7 @@ class StoppingCheck:
         site, state = self._site, self.state
         if site.line:
             (heard,) = parent
+            # The probe is one more trial price, which `closure` explains.
             prices, probe = heard[notes.PRICES][: judge.CANDIDATES], heard.get(notes.PROBE)
             lossless, corrected = self._cross_line(site.line, heard)
         else:
