@@ -77,7 +77,7 @@ def _field_names(cls: type) -> list[str]:
 
 def _extension(value: Any) -> Any:
     kind = type(value)
-    if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
+    if isinstance(value, np.ndarray) and value.dtype.kind in "biufc":
         return _wrap((_ARRAY, frames.pack((value.dtype.str, value.shape, value.tobytes()))))
     if kind is tuple:
         return _wrap((_TUPLE, pack(list(value))))

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
+Phasors = NDArray[np.complex128]
 
 KW_PER_MW = 1000.0
 P, Q = 0, 1

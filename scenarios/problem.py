@@ -23,6 +23,7 @@ from feederflex.scenarios.model import (
     Scenario,
 )
 from feederflex.scenarios.networks.network import Branch, Flow, Network
+from feederflex.scenarios.networks.phases.wiring import Wiring
 from feederflex.scenarios.networks.registry import NETWORKS
 from feederflex.scenarios.utilities.log import LogUtility
 from feederflex.scenarios.utilities.registry import RESERVE, UTILITIES
@@ -50,6 +51,7 @@ class Bus:
     # Only where lost buses are bridged: the parent of each bus above or beyond it, parents first.
     parent_of: dict[str, str] = field(default_factory=dict)
     baseline: Baseline = "chosen"
+    wiring: Wiring | None = None  # on an unbalanced feeder, whose `line` only says how buses join
 
     @property
     def network_model(self) -> type[Network]:

@@ -3,12 +3,9 @@
 from collections.abc import Callable
 
 import numpy as np
-from numpy.typing import NDArray
 
-from feederflex.scenarios.arrays import KW_PER_MW, LOW, UP, Array, P, Q
+from feederflex.scenarios.arrays import KW_PER_MW, LOW, UP, Array, P, Phasors, Q
 from feederflex.scenarios.networks.network import Branch, Flow, FlowPhrases, LineLoss, Network
-
-Phasors = NDArray[np.complex128]
 
 _SETTLED_PU = 1e-11
 # A sweep shrinks the error by about the voltage's drop over what is left of it, so this many

@@ -1,0 +1,1 @@
+"""AC flow on a feeder whose phases differ."""
