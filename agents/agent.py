@@ -29,7 +29,7 @@ from feederflex.agents.algorithms.registry import BUILT_IN
 from feederflex.agents.algorithms.state import restorable, state_of
 from feederflex.agents.memory import Memory
 from feederflex.agents.messaging.asynchronous import AsynchronousMail
-from feederflex.agents.messaging.exchange import AlgorithmError, Exchange
+from feederflex.agents.messaging.exchange import AlgorithmError, Exchange, longest_field
 from feederflex.agents.messaging.mail import EXCHANGE, BestEffortMail, Mail, pause
 from feederflex.agents.rules import Rules
 from feederflex.agents.setup import Scales
@@ -56,8 +56,9 @@ BETWEEN_ITERATIONS = "between iterations"  # the reason for that pause
 ITERATE_NAMES = "setpoints", "multipliers", "prices"  # as `--record` knows them
 
 
-def message_shapes(rules: Rules, slots: int) -> Shapes:
+def message_shapes(rules: Rules, bus: Bus) -> Shapes:
     """Return every field that a message between agents may have."""
+    slots = bus.slots
     return {
         **rules.method.fields(slots),
         **setup.shapes(slots),
@@ -82,9 +83,10 @@ class Agent:
         parent = [bus.line.parent] if bus.line else []
         children = [line.child for line in bus.children if line.child not in self._excluded]
         self.mail = self._new_mail(parent + children)
-        self._codec = Codec(rules.encoding, self._method.fields_by_slot(bus.slots))
+        self._codec = Codec(rules.encoding, self._method.fields_by_slot(bus))
         shapes = self._method.fields(bus.slots)
-        self._exchange = Exchange(parent, children, self.mail, self._codec, shapes, bus.slots)
+        longest = longest_field(bus)
+        self._exchange = Exchange(parent, children, self.mail, self._codec, shapes, longest)
         self.check: StoppingCheck | None = None
         self.latest: Iterate | None = None
         self._scales: Scales | None = None

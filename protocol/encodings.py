@@ -1,6 +1,6 @@
 """Smaller forms of an iteration's arrays, for links on which bytes are dear."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import msgpack
@@ -12,11 +12,13 @@ from feederflex.protocol.messages import (
     DELTA8,
     FLOAT32,
     LAZY8,
+    ROW_COUNT_BYTES,
     SQUEEZED,
     Encoding,
     Fields,
     Lane,
     Packed,
+    Shapes,
     as_delta8,
     check_sane,
     deflate,
@@ -37,13 +39,13 @@ class Codec:
     """One agent's view of what each neighbour holds, and of what it holds from each.
 
     A change is taken against what the receiver holds, not against the last true value, so rounding
-    errors are carried forward and never add up.
+    errors are carried forward and never add up. A field whose shape changes starts anew.
     """
 
-    def __init__(self, encoding: Encoding, roundable: Collection[str]) -> None:
+    def __init__(self, encoding: Encoding, roundable: Shapes) -> None:
         self._is_lazy = encoding == "lazy8"
         self.sends_changes = encoding == "delta8" or self._is_lazy
-        self._roundable = () if encoding == "float64" else roundable
+        self._roundable = {} if encoding == "float64" else roundable
         self._sent: dict[tuple[Lane, str], Any] = {}
         self._heard: dict[tuple[Lane, str], Any] = {}
         self.magnitudes: Mapping[str, _Numbers] = {}
@@ -55,11 +57,15 @@ class Codec:
         for name in (name for name in self._roundable if name in fields):
             check_sane(name, values := fields[name])
             held = self._sent.get((receiver, name)) if reliable else None
+            if held is not None and held.shape != values.shape:
+                held = None
             if self._is_lazy and reliable:
                 held = np.zeros_like(values) if held is None else held
                 raw = _lazily(values - held, self._least_step((receiver, name), values))
-                packed[name] = msgpack.ExtType(LAZY8, raw)
                 held = held + expand_change(as_delta8(raw, values.shape), values.shape)
+                if -1 in self._roundable[name]:
+                    raw = values[..., 0].size.to_bytes(ROW_COUNT_BYTES, "little") + raw
+                packed[name] = msgpack.ExtType(LAZY8, raw)
             elif held is None:
                 held = values.astype(np.float32).astype(float)
                 packed |= self.exactly({name: held})
@@ -102,7 +108,8 @@ class Codec:
         fields = dict(fields)
         for name in self._roundable:
             if CHANGE + name in fields:
-                fields[name] = self._heard.get((sender, name), 0.0) + fields.pop(CHANGE + name)
+                change, held = fields.pop(CHANGE + name), self._heard.get((sender, name), 0.0)
+                fields[name] = change + (held if np.shape(held) == change.shape else 0.0)
                 fields[name].flags.writeable = False
             if name in fields:
                 self._heard[sender, name] = fields[name]
@@ -117,7 +124,7 @@ class Codec:
     def _least_step(self, stream: tuple[Lane, str], values: _Numbers) -> _Numbers:
         count, peaks = self._peaks.get(stream, (0, np.zeros(1)))
         sizes = np.maximum(np.abs(values).max(axis=-1), self.magnitudes.get(stream[1], 0.0))
-        peaks = np.maximum(peaks, sizes.ravel())
+        peaks = np.maximum(peaks if peaks.size == sizes.size else 0.0, sizes.ravel())
         self._peaks[stream] = count + 1, peaks
         least: _Numbers = LAZINESS * peaks / (count + 1) ** 2
         return least

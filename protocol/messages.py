@@ -23,6 +23,7 @@ ENCODINGS: tuple[Encoding, ...] = get_args(Encoding)
 # msgpack extension types; float64 is plain binary.
 FLOAT32, DELTA8, LAZY8, SQUEEZED = 32, 8, 9, 64
 CHANGE = "+"  # before the name of a decoded field that is a change, not a value
+ROW_COUNT_BYTES = 2
 # No power, price or voltage comes near this, and it still fits a float32.
 LARGEST_NUMBER = 1e30
 _MOST_INFLATED_BYTES = 1 << 26  # of a field of open length
@@ -86,7 +87,7 @@ def decode(body: bytes, shapes: Shapes, is_own: bool = False) -> Fields:
             else:
                 raise Rejected("an unknown encoding")
             check_sane(name, fields[name])
-    except (ValueError, TypeError, KeyError, AttributeError, zlib.error):
+    except (ValueError, TypeError, LookupError, AttributeError, zlib.error):
         raise Rejected("an unknown field or a wrong shape") from None
     except Diverged:
         raise Rejected("a number that is not finite") from None
@@ -95,7 +96,7 @@ def decode(body: bytes, shapes: Shapes, is_own: bool = False) -> Fields:
 
 def expand_change(raw: bytes, shape: tuple[int, ...]) -> _Numbers:
     """A float32 scale for each row, and then each number as so many steps of its row's scale."""
-    rows = math.prod(shape[:-1])
+    rows = len(raw) // (4 + shape[-1])
     scales = np.frombuffer(raw, np.float32, rows).astype(float)
     steps = np.frombuffer(raw, np.int8, offset=4 * rows).reshape(rows, shape[-1])
     check_sane("scales", scales)
@@ -116,16 +117,17 @@ def _inflate(raw: bytes, shape: tuple[int, ...]) -> bytes:
 
 
 def as_delta8(raw: bytes, shape: tuple[int, ...]) -> bytes:
-    """From lazy8: each scale's upper half, and then, deflated, each step less the one before."""
+    """From lazy8: each scale's upper half, and then, deflated, each step less the one before.
+
+    If the shape leaves the number of rows open, that number comes first.
+    """
     rows = math.prod(shape[:-1])
+    if -1 in shape:
+        rows, raw = int.from_bytes(raw[:ROW_COUNT_BYTES], "little"), raw[ROW_COUNT_BYTES:]
     scales = np.frombuffer(raw, np.uint16, rows).astype(np.uint32) << 16
-    differences = np.frombuffer(_inflate(raw[2 * rows :], shape), np.int8).reshape(rows, shape[-1])
+    table = rows, shape[-1]
+    differences = np.frombuffer(_inflate(raw[2 * rows :], table), np.int8).reshape(table)
     return scales.tobytes() + differences.cumsum(axis=1, dtype=np.int8).tobytes()
-
-
-def most_numbers(shape: tuple[int, ...], slots: int) -> int:
-    """Even a field of open length has a bound, so that a frame has one."""
-    return 32 * slots + 1024 if -1 in shape else math.prod(shape)
 
 
 def _is_modest(numbers: bytes) -> bool:

@@ -8,6 +8,7 @@ from feederflex.agents.algorithms.parameters import Spec, Value
 from feederflex.agents.site import Site
 from feederflex.protocol.messages import Fields, Shapes
 from feederflex.scenarios.arrays import Array
+from feederflex.scenarios.problem import Bus
 
 
 class Iterate(NamedTuple):
@@ -69,18 +70,21 @@ class Algorithm(ABC):
         """Return the name and shape of each array that may be sent. One length may be -1: any."""
 
     @classmethod
-    def fields_by_slot(cls, slots: int) -> list[str]:
+    def fields_by_slot(cls, bus: Bus) -> Shapes:
         """Return the fields whose last axis is the slots. Only those may be rounded.
 
         Any other, such as a matrix or a count, must arrive as it was sent. An axis is known as the
-        slots' because it grows with them, and not by its length.
+        slots' because it grows with them, and not by its length. The number of rows may be open
+        only on an unbalanced feeder, where it follows a line's conductors.
         """
+        slots = bus.slots
         shapes, longer = cls.fields(slots), cls.fields(slots + 1)
-        return [
-            name
+        return {
+            name: shape
             for name, shape in shapes.items()
-            if shape[-1:] == (slots,) and longer[name][-1] == slots + 1 and -1 not in shape
-        ]
+            if shape[-1:] == (slots,) and longer[name][-1] == slots + 1
+            if bus.wiring or -1 not in shape
+        }
 
     @classmethod
     def with_defaults(cls, params: Mapping[str, Value]) -> dict[str, Value]:

@@ -117,10 +117,12 @@ class FaultInjector:
     def distort(self, message: Message) -> Fields:
         """Return a message's fields as this bus's lies change them.
 
-        Set-up, verdicts and tables of open length hold counts and indices, and are spared.
+        Set-up, verdicts and tables of open length hold counts and indices, and are spared. A field
+        of slots with a row for each conductor is no such table.
         """
-        shapes = self._rules.method.fields(self._bus.slots)
-        spared = {VERDICT, EXCHANGE, *(name for name, shape in shapes.items() if -1 in shape)}
+        method = self._rules.method
+        tables = {name for name, shape in method.fields(self._bus.slots).items() if -1 in shape}
+        spared = {VERDICT, EXCHANGE, *tables.difference(method.fields_by_slot(self._bus))}
         fields = {name: values for name, values in message.fields.items() if name not in spared}
         stream = lane(message.receiver, message.exchange), message.kind, message.iteration
         for index, lie in self.lies.items():

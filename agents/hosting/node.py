@@ -288,7 +288,7 @@ class Node:
         self._follow_situation()
         self.reporter.begin_epoch(epoch)
         bus = self._horizon.bus
-        self._shapes = message_shapes(self._rules, bus.slots)
+        self._shapes = message_shapes(self._rules, bus)
         self._own = Task(bus, self._horizon.goal, self._rules, self._memory)
         stand_ins = stand_in_tasks(self._membership.bridged_buses(), self._rules, self._tasks)
         self._stand_ins = list(stand_ins.values())

@@ -10,11 +10,20 @@ import numpy as np
 
 from feederflex.agents.messaging.mail import Mail
 from feederflex.protocol.encodings import Codec
-from feederflex.protocol.messages import Fields, Shapes, lane, most_numbers
+from feederflex.protocol.messages import Fields, Shapes, lane
+from feederflex.scenarios.problem import Bus
+
+# Numbers for each slot. With phases, that is a matrix of 32 by 32 for each of three trajectories.
+_LONGEST_BALANCED, _LONGEST_UNBALANCED = 32, 3 * 32 * 32
 
 
 class AlgorithmError(Exception):
     """An algorithm has broken the rules of its interface."""
+
+
+def longest_field(bus: Bus) -> int:
+    """Return the most numbers in a field of open length. It has a bound, so that a frame has."""
+    return (_LONGEST_UNBALANCED if bus.wiring else _LONGEST_BALANCED) * bus.slots + 1024
 
 
 class Exchange:
@@ -25,11 +34,11 @@ class Exchange:
         mail: Mail,
         codec: Codec,
         shapes: Shapes,
-        slots: int,
+        longest: int,
     ) -> None:
         self._parent, self._children = parent, children
         self._mail, self._codec, self._shapes = mail, codec, shapes
-        self._slots = slots
+        self._longest = longest
         self._required = ["send_up", "from_parent"] if parent else []
         self._required += ["send_down", "from_children"] if children else []
         self.open(0, {})
@@ -144,6 +153,6 @@ class Exchange:
             lengths = zip(shape, array.shape, strict=False)
             if array.ndim != len(shape) or any(wanted not in (-1, n) for wanted, n in lengths):
                 raise AlgorithmError(f"the field {name!r} has the shape {array.shape}, not {shape}")
-            if array.size > most_numbers(shape, self._slots):
+            if array.size > self._longest:
                 raise AlgorithmError(f"the field {name!r} is too long, with {array.size} numbers")
         return array

@@ -21,6 +21,7 @@ All else that the host sends is a notice.
 import os
 import signal
 import time
+from math import prod
 from pathlib import Path
 from typing import Any
 
@@ -28,11 +29,11 @@ from feederflex.agents.agent import message_shapes
 from feederflex.agents.hosting.fault_injector import Halt
 from feederflex.agents.hosting.host import Host
 from feederflex.agents.hosting.notices import Briefing, Broken, Happened
+from feederflex.agents.messaging.exchange import longest_field
 from feederflex.agents.processes.checkpoint_files import MEDIA, FolderStore
 from feederflex.agents.stand_in import HEADING
 from feederflex.protocol.faults import Crash
 from feederflex.protocol.media import SharedMedia
-from feederflex.protocol.messages import most_numbers
 from feederflex.protocol.pipe import Pipe
 from feederflex.protocol.transport import BATCH, LOOPBACK, Transport
 from feederflex.scenarios.errors import InputError
@@ -165,9 +166,8 @@ class HostProcess:
 
 def largest_frame(briefing: Briefing) -> int:
     """Return a bound on a frame's bytes: room for every field at once, in float64."""
-    slots = briefing.buses[0].slots
-    numbers = sum(
-        most_numbers(shape, slots) for shape in message_shapes(briefing.rules, slots).values()
-    )
+    first = briefing.buses[0]
+    slots, shapes = first.slots, message_shapes(briefing.rules, first).values()
+    numbers = sum(longest_field(first) if -1 in shape else prod(shape) for shape in shapes)
     numbers += max(len(bus.parent_of) for bus in briefing.buses) * (HEADING + 2 * slots)
     return 8 * numbers + _FRAME_MARGIN_BYTES

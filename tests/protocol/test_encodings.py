@@ -6,12 +6,13 @@ from feederflex.protocol.encodings import Codec
 from feederflex.protocol.frames import Rejected
 from feederflex.protocol.messages import DELTA8, FLOAT32, LAZY8, SQUEEZED, decode, deflate, encode
 
-SHAPES = {"rows": (3, 50), "exact": (2,)}
+ROUNDABLE = {"rows": (3, 50)}
+SHAPES = ROUNDABLE | {"exact": (2,)}
 
 
 def relay(encoding, values, reliable=True):
     """What the receiver reads of each value in turn, and the size of each body."""
-    sender, receiver = Codec(encoding, ["rows"]), Codec(encoding, ["rows"])
+    sender, receiver = Codec(encoding, ROUNDABLE), Codec(encoding, ROUNDABLE)
     for rows in values:
         body = encode(sender.shrink("b", {"rows": rows, "exact": np.array([np.pi, 1])}, reliable))
         fields = receiver.expand("a", decode(body, SHAPES))
@@ -63,7 +64,7 @@ def test_what_lazy8_leaves_out_comes_to_nothing():
 @pytest.mark.parametrize("encoding", ["float32", "delta8", "lazy8"])
 def test_what_must_be_exact_keeps_every_bit(encoding):
     for rows in (walk(1)[0], np.ones((3, 50)), np.full((3, 50), np.pi), np.full((3, 50), -0.0)):
-        body = encode(Codec(encoding, ["rows"]).exactly({"rows": rows}))
+        body = encode(Codec(encoding, ROUNDABLE).exactly({"rows": rows}))
         assert decode(body, SHAPES)["rows"].tobytes() == rows.tobytes()
 
 
@@ -91,3 +92,47 @@ def test_without_a_sure_base_the_whole_value_is_sent():
 def test_unsound_fields_are_rejected(raw):
     with pytest.raises(Rejected):
         decode(msgpack.packb({"rows": raw}), SHAPES)
+
+
+@pytest.mark.parametrize("encoding", ["float32", "delta8", "lazy8"])
+@pytest.mark.parametrize("shape", [(-1, 50), (-1, 3, 50), (2, -1, 50)])
+def test_open_rows_are_rounded_as_fixed_ones_are(encoding, shape):
+    for conductors in (0, 1, 4):
+        fixed = tuple(conductors if length == -1 else length for length in shape)
+        values = np.random.default_rng(0).standard_normal((5, *fixed)).cumsum(axis=0)
+        heard, sizes = {}, {}
+        for declared in (fixed, shape):
+            shapes = {"rows": declared}
+            sender, receiver = Codec(encoding, shapes), Codec(encoding, shapes)
+            bodies = [encode(sender.shrink("b", {"rows": rows}, True)) for rows in values]
+            heard[declared] = [receiver.expand("a", decode(b, shapes))["rows"] for b in bodies]
+            sizes[declared] = len(bodies[-1])
+        np.testing.assert_array_equal(heard[shape], heard[fixed], strict=True)
+        np.testing.assert_allclose(heard[shape], values, atol=0.1)
+        assert sizes[shape] <= sizes[fixed] + 3
+
+
+@pytest.mark.parametrize("encoding", ["delta8", "lazy8"])
+def test_a_field_whose_number_of_rows_changes_starts_anew(encoding):
+    shapes = {"rows": (-1, 50)}
+    sender, receiver = Codec(encoding, shapes), Codec(encoding, shapes)
+    for count in (1, 3, 3, 2, 0, 1):
+        rows = np.random.default_rng(count).standard_normal((count, 50))
+        body = encode(sender.shrink("b", {"rows": rows}, True))
+        heard = receiver.expand("a", decode(body, shapes))["rows"]
+        np.testing.assert_allclose(heard, rows, atol=0.05, strict=True)
+
+
+@pytest.mark.parametrize(
+    "raw",
+    [
+        msgpack.ExtType(DELTA8, bytes(3 * 54 + 1)),
+        msgpack.ExtType(DELTA8, bytes(2 * 54)),
+        msgpack.ExtType(LAZY8, b""),
+        msgpack.ExtType(LAZY8, b"\xff\xff" + bytes(6) + deflate(bytes(150))),
+        msgpack.ExtType(LAZY8, b"\x03\x00" + bytes(6) + deflate(bytes(300))),
+    ],
+)
+def test_open_rows_that_do_not_fit_their_shape_are_rejected(raw):
+    with pytest.raises(Rejected):
+        decode(msgpack.packb({"rows": raw}), {"rows": (-1, 3, 50)})

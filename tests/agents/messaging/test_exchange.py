@@ -17,7 +17,7 @@ CALLS = {"u": "send_up", "p": "from_parent", "d": "send_down", "c": "from_childr
 
 def bus(parent="P", children="AB", exchanges=1, iteration=1, notes=None, encoding="float64"):
     mail = Mail([*parent, *children], None)
-    exchange = Exchange([*parent], [*children], mail, Codec(encoding, ["x"]), SHAPES, slots=2)
+    exchange = Exchange([*parent], [*children], mail, Codec(encoding, {"x": (2,)}), SHAPES, 1088)
     exchange.open(iteration, notes or {}, exchanges)
     return exchange, mail
 
@@ -111,7 +111,7 @@ def test_a_field_must_be_as_declared(fields, slip):
 
 def test_a_change_builds_on_the_same_exchange_of_the_iteration_before():
     exchange, mail = bus(parent="", children="A", encoding="delta8")
-    child = Codec("delta8", ["x"])
+    child = Codec("delta8", {"x": (2,)})
     # Each change is a whole number of steps of 1, so none is rounded.
     for iteration, values in (1, [[1e6, 0], [1, 2]]), (2, [[1e6 + 127, 5], [4, 129]]):
         exchange.open(iteration, {}, 2)
