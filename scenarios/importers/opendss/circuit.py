@@ -2,8 +2,6 @@
 
 import contextlib
 import math
-import pickle
-import sys
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -222,18 +220,3 @@ def _add_source(
         impedance = reduction.impedance_pu(bus, element)
         grid.links.append(Link(name, name, bus, impedance))
         grid.notes.add("A source's impedance is a line from a bus of its own", name, name)
-
-
-def _main(script: str, answer: str, day: str | None = None) -> None:
-    result: Grid | InputError
-    try:
-        result = read_circuit(Path(script), day)
-    except InputError as error:
-        result = error
-    except (DSSException, ValueError, ArithmeticError) as error:
-        result = InputError(f"OpenDSS gives no usable circuit: {' '.join(str(error).split())}")
-    Path(answer).write_bytes(pickle.dumps(result))
-
-
-if __name__ == "__main__":
-    _main(*sys.argv[1:])
