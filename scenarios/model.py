@@ -14,9 +14,18 @@ from feederflex.scenarios.devices.heat_pump import HeatPump
 from feederflex.scenarios.devices.kind import DeviceKind
 from feederflex.scenarios.devices.load import Load
 from feederflex.scenarios.devices.pv import Pv
+from feederflex.scenarios.equipment import (
+    KILOVOLTS,
+    Element,
+    Level,
+    LineCode,
+    Regulator,
+    Shunt,
+    Transformer,
+)
+from feederflex.scenarios.inputs.conductors import CONDUCTORS, UNBALANCED
 from feederflex.scenarios.inputs.schema import NOT_NEGATIVE, POSITIVE, OneOf, Range
 from feederflex.scenarios.networks.network import RatingBasis
-from feederflex.scenarios.networks.registry import NETWORKS
 from feederflex.scenarios.products import Product
 from feederflex.scenarios.profiles import Profiles
 from feederflex.scenarios.utilities.registry import RESERVE, UTILITIES
@@ -28,13 +37,32 @@ _TAP = Range(0.001, 1000)
 
 @dataclass(frozen=True)
 class Line:
+    """An edge of the tree. Each has exactly one.
+
+    On an unbalanced feeder, one with no impedance of its own stands for the transformers,
+    regulators and elements between its buses. The reader adds those that the user leaves out.
+    """
+
     from_bus: Annotated[str, "one of its buses"]
     to_bus: Annotated[str, "the other"]
-    r_ohm: Annotated[float, NOT_NEGATIVE, "of the whole line, per phase"]
-    x_ohm: Annotated[float, "likewise"]
+    r_ohm: Annotated[float | None, NOT_NEGATIVE, "of the whole line, per phase"] = None
+    x_ohm: Annotated[float | None, "likewise"] = None
     ratio: Annotated[float, _TAP, "a fixed tap: the no-load voltage at to over that at from"] = 1.0
     id: Annotated[str | None, "a name, for --set"] = None
     rating_kva: Annotated[float | None, POSITIVE, "its most current, at nominal voltage"] = None
+    phases: Annotated[str | None, UNBALANCED, CONDUCTORS] = None  # all that feed it if absent
+    r0_ohm: Annotated[float | None, UNBALANCED, NOT_NEGATIVE] = None  # as r_ohm if absent
+    x0_ohm: Annotated[float | None, UNBALANCED] = None
+    b_us: Annotated[float | None, UNBALANCED] = None
+    b0_us: Annotated[float | None, UNBALANCED] = None
+    code: Annotated[str | None, UNBALANCED] = None  # in place of those six
+    length: Annotated[float | None, UNBALANCED, POSITIVE] = None  # in the code's unit
+    rating_a: Annotated[float | None, UNBALANCED, POSITIVE] = None  # of each conductor
+
+    @property
+    def has_conductors(self) -> bool:
+        """Whether it is a line in its own right, and does not only stand for other equipment."""
+        return self.r_ohm is not None or self.code is not None
 
 
 @dataclass(frozen=True)
@@ -47,14 +75,30 @@ class BusLimits:
 @dataclass(frozen=True)
 class Feeder:
     substation: str
-    base_kv: Annotated[float, Range(0.001, 2000)]
+    base_kv: Annotated[float, KILOVOLTS]
     lines: tuple[Line, ...]
     v_substation_pu: Annotated[float, Range(0.1, 10)] = 1.0
     v_min_pu: Annotated[float, Range(0, 10)] = 0.95
     v_max_pu: Annotated[float, Range(0.1, 10)] = 1.05
-    power_flow: Annotated[str, OneOf(NETWORKS)] = "ac"
+    power_flow: Annotated[str, OneOf(("linear", "ac"))] = "ac"
     buses: tuple[BusLimits, ...] = ()
     rating_basis: RatingBasis = "current"
+    phases: Annotated[str | None, CONDUCTORS] = None  # the source's, which makes it unbalanced
+    source_angle_deg: Annotated[float | None, UNBALANCED, Range(-360, 360)] = None
+    source_r_ohm: Annotated[float | None, UNBALANCED, NOT_NEGATIVE] = None
+    source_x_ohm: Annotated[float | None, UNBALANCED] = None
+    source_r0_ohm: Annotated[float | None, UNBALANCED, NOT_NEGATIVE] = None
+    source_x0_ohm: Annotated[float | None, UNBALANCED] = None
+    line_codes: tuple[LineCode, ...] = ()
+    transformers: tuple[Transformer, ...] = ()
+    regulators: tuple[Regulator, ...] = ()
+    elements: tuple[Element, ...] = ()
+    shunts: tuple[Shunt, ...] = ()
+    levels: tuple[Level, ...] = ()
+
+    @property
+    def is_unbalanced(self) -> bool:
+        return self.phases is not None
 
 
 @dataclass(frozen=True)

@@ -5,14 +5,15 @@ Its fields are its keys. Each is `Annotated` with its range, or as a profile, an
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import ClassVar, Literal, Self
+from dataclasses import dataclass, field
+from typing import Annotated, ClassVar, Literal, Self
 
 import numpy as np
 
 from feederflex.scenarios.arrays import KW_PER_MW, Array
 from feederflex.scenarios.devices.limits import Device
 from feederflex.scenarios.devices.store import Dynamics
+from feederflex.scenarios.inputs.conductors import CONDUCTORS, UNBALANCED, Conductors, Connection
 from feederflex.scenarios.inputs.schema import Range
 from feederflex.scenarios.profiles import Profiles
 
@@ -20,6 +21,7 @@ PROFILE = object()  # marks a key that names a profile
 OUT_OF_REACH = "cannot be reached", "cannot be kept"  # how a mistake about a level begins
 EFFICIENCY = Range(0.01, 1, is_share=True)
 _LEAST_USUAL_EFFICIENCY = 0.3
+_TERMINAL = Conductors(are_terminals=True, most=1)
 
 Fallback = Literal["keep-limits", "ignore-limits"]
 FALLBACK_HELP = 'uncontrolled: "keep-limits" if absent, or "ignore-limits"'
@@ -31,15 +33,34 @@ def within_rating(limit: float | None, rating_kva: float) -> float:
 
 
 @dataclass(frozen=True)
+class VoltageResponse:
+    """At a voltage u, in units of the rated one, power is multiplied by Σ share·u^exponent."""
+
+    shares: tuple[tuple[float, ...], tuple[float, ...]] = ((1.0,), (1.0,))  # [P or Q, term]
+    exponents: tuple[tuple[float, ...], tuple[float, ...]] = ((0.0,), (0.0,))
+    rated_kv: float | None = None  # across each leg; its nominal voltage if None
+
+
+@dataclass(frozen=True)
 class DeviceKind(ABC):
     """An instance is one device as the user wrote it, in the file's units."""
 
     noun: ClassVar[str]
     heading: ClassVar[tuple[str, str]]  # for `check`: a label, and a format for `totals`
     rising: ClassVar[tuple[tuple[str, ...], ...]] = ()  # keys whose values may not fall
+    needs_voltage_limits: ClassVar[bool] = True  # across its legs, on an unbalanced feeder
 
     id: str
     bus: str
+    # If absent, it lies between each phase of its bus and the neutral there, or else earth.
+    phases: Annotated[str | None, UNBALANCED, CONDUCTORS] = field(default=None, kw_only=True)
+    connection: Annotated[Connection | None, UNBALANCED] = field(default=None, kw_only=True)
+    neutral: Annotated[str | None, UNBALANCED, _TERMINAL] = field(default=None, kw_only=True)
+
+    @property
+    def voltage_response(self) -> VoltageResponse:
+        """How its power varies with voltage on an unbalanced feeder: by default, not at all."""
+        return VoltageResponse()
 
     @abstractmethod
     def limits(self, profiles: Profiles, slot_minutes: float) -> Device: ...

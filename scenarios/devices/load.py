@@ -7,12 +7,15 @@ from typing import Annotated, Self
 import numpy as np
 
 from feederflex.scenarios.arrays import KW_PER_MW, Array
-from feederflex.scenarios.devices.kind import PROFILE, DeviceKind
+from feederflex.scenarios.devices.kind import PROFILE, DeviceKind, VoltageResponse
 from feederflex.scenarios.devices.limits import Device
-from feederflex.scenarios.inputs.schema import FRACTION
+from feederflex.scenarios.equipment import KILOVOLTS
+from feederflex.scenarios.inputs.conductors import UNBALANCED
+from feederflex.scenarios.inputs.schema import FRACTION, Range
 from feederflex.scenarios.profiles import Profiles
 
 _LARGEST_MULTIPLIER = 5.0
+_EXPONENT, _SHARE = Range(-20, 20), Range(-100, 100)
 
 
 @dataclass(frozen=True)
@@ -25,6 +28,24 @@ class Load(DeviceKind):
     profile: Annotated[str | None, PROFILE, "multiplies p_kw; for one in kW, set p_kw = 1"] = None
     q_profile: Annotated[str | None, PROFILE, "multiplies q_kvar; as profile if absent"] = None
     min_fraction: Annotated[float, FRACTION, "the share to which the load may be cut"] = 1.0
+    # Shares of constant impedance and of constant current. The rest varies as voltage^exponent.
+    p_z_share: Annotated[float | None, UNBALANCED, _SHARE] = None
+    p_i_share: Annotated[float | None, UNBALANCED, _SHARE] = None
+    p_exponent: Annotated[float | None, UNBALANCED, _EXPONENT] = None
+    q_z_share: Annotated[float | None, UNBALANCED, _SHARE] = None
+    q_i_share: Annotated[float | None, UNBALANCED, _SHARE] = None
+    q_exponent: Annotated[float | None, UNBALANCED, _EXPONENT] = None
+    rated_kv: Annotated[float | None, UNBALANCED, KILOVOLTS] = None  # across each leg
+
+    @property
+    def voltage_response(self) -> VoltageResponse:
+        p, q = self.p_exponent or 0.0, self.q_exponent or 0.0
+        p_z, p_i = self.p_z_share or 0.0, self.p_i_share or 0.0
+        q_z, q_i = self.q_z_share or 0.0, self.q_i_share or 0.0
+        if not (p_z or p_i or q_z or q_i):
+            return VoltageResponse(exponents=((p,), (q,)), rated_kv=self.rated_kv)
+        shares = (p_z, p_i, 1 - p_z - p_i), (q_z, q_i, 1 - q_z - q_i)
+        return VoltageResponse(shares, ((2.0, 1.0, p), (2.0, 1.0, q)), self.rated_kv)
 
     def limits(self, profiles: Profiles, slot_minutes: float) -> Device:
         """(4)."""

@@ -1,6 +1,6 @@
 """The comments that `new` writes into a scenario, by the key that each stands above."""
 
-from feederflex.scenarios.format.keys import ITEMS
+from feederflex.scenarios.format.keys import EQUIPMENT, ITEMS
 
 AC_HINT = (
     "This scenario asks for the paper's linear flow, which has no losses or line ratings. For a "
@@ -40,6 +40,8 @@ or in active power only ("active").""",
 def comments() -> dict[str, str]:
     found = dict(_PROSE)
     for name, schema in ITEMS.items():
+        if name in EQUIPMENT:
+            continue
         rows = [found[name], ""] if name in found else []
         width = max(15, *(len(key) + 2 for key in schema.keys))
         for key, notes in schema.notes.items():

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from feederflex.scenarios.errors import InputError
-from feederflex.scenarios.format.keys import FEEDER, ITEMS, NOUNS, OBJECTIVE, SECTION_OF
+from feederflex.scenarios.format.keys import FEEDER, ITEMS, NAMED_BY, NOUNS, OBJECTIVE, SECTION_OF
 from feederflex.scenarios.inputs.caps import MAX_BUSES, MAX_DEVICES
 from feederflex.scenarios.inputs.frames import is_table, sheet_of
 from feederflex.scenarios.inputs.mistakes import MistakeList, Mistakes, RawTable, shown
@@ -182,7 +182,7 @@ def _item(kind: str, values: dict[str, Any], source: str, position: int) -> RawT
     """Make an item, with the words by which an error names it."""
     table = RawTable(values, source)
     ends = name_in(table, "from"), name_in(table, "to")
-    if name := name_in(table, "name" if kind == "buses" else "id"):
+    if name := name_in(table, NAMED_BY[kind]):
         table.item = f"{NOUNS[kind]} {name!r}"
     elif kind == "lines" and all(ends):
         table.item = f"line from {ends[0]!r} to {ends[1]!r}"

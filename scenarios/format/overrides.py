@@ -7,7 +7,7 @@ from typing import Any
 
 from feederflex.scenarios.errors import InputError
 from feederflex.scenarios.format.draft import Draft, name_in
-from feederflex.scenarios.format.keys import HEADING, ITEMS, NOUNS, SECTION_OF
+from feederflex.scenarios.format.keys import HEADING, ITEMS, NAMED_BY, NOUNS, SECTION_OF
 from feederflex.scenarios.format.upgrades import FORMAT
 from feederflex.scenarios.inputs.caps import MAX_NESTING
 from feederflex.scenarios.inputs.mistakes import Mistakes, RawTable, shown, suggestion
@@ -87,7 +87,7 @@ def _single(parts: Any, value: Any) -> Iterator[tuple[list[str], Any]]:
 
 
 def _ids(draft: Draft, kind: str) -> list[str | None]:
-    return [name_in(item, "name" if kind == "buses" else "id") for item in draft.lists[kind]]
+    return [name_in(item, NAMED_BY[kind]) for item in draft.lists[kind]]
 
 
 def _apply(draft: Draft, parts: list[str], value: Any, source: str, mistakes: Mistakes) -> None:

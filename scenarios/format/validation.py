@@ -14,7 +14,7 @@ import numpy as np
 from feederflex.scenarios.devices.kind import OUT_OF_REACH, PROFILE
 from feederflex.scenarios.errors import InputError
 from feederflex.scenarios.format.draft import Draft, name_in
-from feederflex.scenarios.format.keys import FEEDER, HEADING, ITEMS, OBJECTIVE
+from feederflex.scenarios.format.keys import FEEDER, FEEDER_LISTS, HEADING, ITEMS, OBJECTIVE
 from feederflex.scenarios.format.profile_table import read_profiles, with_checked_time
 from feederflex.scenarios.format.topology import check_tree
 from feederflex.scenarios.inputs.caps import check_size
@@ -41,6 +41,8 @@ def validated(draft: Draft, mistakes: Mistakes) -> Scenario | None:
         kind: tuple(schema.build(table, mistakes) for table in draft.lists[kind])
         for kind, schema in ITEMS.items()
     }
+    if draft.feeder.values.get("phases") is None:
+        _check_impedances(draft.lists["lines"], mistakes)
     _check_unique_ids(devices, mistakes)
     _check_unique_ids(draft.lists["lines"], mistakes)
     _check_unique_ids(draft.lists["products"], mistakes)
@@ -74,10 +76,16 @@ def validated(draft: Draft, mistakes: Mistakes) -> Scenario | None:
                 mistakes.add(table, key, problem)
     if objective.utility == "reserve" and "products" not in draft.broken:
         _check_reserve(objective, draft.objective, mistakes)
-    feeder = replace(feeder, lines=items.pop("lines"), buses=items.pop("buses"))
+    feeder = replace(feeder, **{kind: items.pop(kind) for kind in FEEDER_LISTS})
     return Scenario(
         heading.name, heading.slot_minutes, profiles, feeder, objective=objective, **items
     )
+
+
+def _check_impedances(lines: list[RawTable], mistakes: Mistakes) -> None:
+    for table in lines:
+        if missing := tuple(key for key in ("r_ohm", "x_ohm") if table.values.get(key) is None):
+            mistakes.add(table, missing, "missing")
 
 
 def _check_reserve(objective: Objective, table: RawTable, mistakes: Mistakes) -> None:

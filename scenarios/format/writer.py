@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
-from feederflex.scenarios.format.keys import FEEDER, ITEMS, OBJECTIVE
+from feederflex.scenarios.format.keys import EQUIPMENT, FEEDER, ITEMS, OBJECTIVE
 from feederflex.scenarios.format.profile_table import SLOT
 from feederflex.scenarios.format.upgrades import FORMAT
 from feederflex.scenarios.inputs.tables import TIME, write_table
@@ -73,8 +73,11 @@ def _blocks(scenario: Scenario, comments: Mapping[str, str], table: str) -> list
 
     feeder = FEEDER.values_of(scenario.feeder)
     lines, buses = feeder.pop("lines"), feeder.pop("buses")
+    equipment = {kind: feeder.pop(kind) for kind in EQUIPMENT}
     blocks.append(["[feeder]", *commented_pairs(feeder), *comment("lines"), *_rows("lines", lines)])
     add_list("buses", buses)
+    for kind, items in equipment.items():
+        add_list(kind, items)
     return blocks
 
 

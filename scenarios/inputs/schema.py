@@ -23,6 +23,7 @@ from typing import (
 )
 
 from feederflex.scenarios.errors import InputError
+from feederflex.scenarios.inputs.conductors import Conductors
 from feederflex.scenarios.inputs.mistakes import Mistakes, RawTable, shortened, shown, suggestion
 from feederflex.scenarios.inputs.text import composed
 from feederflex.scenarios.inputs.toml import WrittenFloat
@@ -158,7 +159,7 @@ class Schema(Generic[T]):
             self.notes[key] = notes = getattr(annotated[spec.name], "__metadata__", ())
             bounds = (ranges or {}).get(key, ANY_NUMBER)
             bounds = next((note for note in notes if isinstance(note, Range)), bounds)
-            words = next((note for note in notes if isinstance(note, OneOf)), None)
+            words = next((note for note in notes if isinstance(note, OneOf | Conductors)), None)
             self._fields[key] = spec.name, words.check if words else _checker(kind, bounds)
             if spec.default is spec.default_factory is dataclasses.MISSING:
                 self.required.append(key)
