@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
 Phasors = NDArray[np.complex128]
+Mask = NDArray[np.bool_]
 
 KW_PER_MW = 1000.0
 P, Q = 0, 1
