@@ -23,6 +23,7 @@ from feederflex.scenarios.model import (
     Scenario,
 )
 from feederflex.scenarios.networks.network import Branch, Flow, Network
+from feederflex.scenarios.networks.phases.network import PhaseNetwork
 from feederflex.scenarios.networks.phases.wiring import Wiring
 from feederflex.scenarios.networks.registry import NETWORKS
 from feederflex.scenarios.utilities.log import LogUtility
@@ -163,15 +164,25 @@ class Problem:
 
     def flow(self, setpoints: Array, model: type[Network] | None = None) -> Flow:
         """Solve the power flow for [device, P or Q, ...], by default with its own model."""
-        index, injected = self.bus_index, np.zeros((len(self.buses), *setpoints.shape[1:]))
-        for device, own in zip(self.devices, setpoints, strict=True):
-            injected[index[device.bus]] += own
-        return self.network(model).flow(injected)
+        network = self.network(model)
+        return network.flow(network.injections(setpoints))
 
     def network(self, model: type[Network] | None = None) -> Network:
-        index = self.bus_index
-        lines = [(index[b.name], index[b.line.parent], b.line) for b in self.buses if b.line]
-        return (model or self.network_model)(lines, self.substation.v_min)
+        model = model or self.network_model
+        if model not in self._networks:
+            self._networks[model] = model(self.buses, self.devices)
+        return self._networks[model]
+
+    @property
+    def phase_network(self) -> PhaseNetwork:
+        """The network of an unbalanced feeder, whose flows have phasors and can hold the taps."""
+        network = self.network()
+        assert isinstance(network, PhaseNetwork)
+        return network
+
+    @cached_property
+    def _networks(self) -> dict[type[Network], Network]:
+        return {}
 
     def subtree(self, tops: Iterable[str]) -> list[str]:
         """Return these buses and all beyond them, parents first."""

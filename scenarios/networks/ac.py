@@ -105,7 +105,7 @@ class AcNetwork(Network):
         by_voltage, by_current = np.zeros_like(flow.voltage), np.zeros_like(flow.voltage)
         current = np.square(flow.leaving).sum(axis=1) / flow.voltage
         for _ in range(_ADJOINT_SWEEPS):
-            for row, parent, line in flow.lines:
+            for row, parent, line in flow.network.lines:
                 of_losses = line.r * by_power[parent, P] + line.x * by_power[parent, Q]
                 by_current[row] = -of_losses - (line.r**2 + line.x**2) * by_voltage[row]
                 by_power[row] = (
@@ -114,7 +114,7 @@ class AcNetwork(Network):
                     + by_current[row] * 2 * flow.leaving[row] / flow.voltage[row]
                 )
             by_voltage = -by_current * current / flow.voltage
-            for row, parent, line in reversed(flow.lines):
+            for row, parent, line in reversed(flow.network.lines):
                 by_voltage[parent] += line.gain * by_voltage[row]
         return by_power
 
@@ -159,4 +159,4 @@ class AcNetwork(Network):
         far, near = (
             np.stack([s.real, s.imag], 1).reshape(injected.shape) for s in (leaving, arriving)
         )
-        return Flow((np.abs(voltage) ** 2).reshape(injected[:, P].shape), far, near, self.lines)
+        return Flow((np.abs(voltage) ** 2).reshape(injected[:, P].shape), far, near, self)

@@ -54,4 +54,4 @@ class LinearNetwork(Network):
             leaving[parent] += leaving[row]
         for row, parent, line in self.lines:
             voltage[row] = line.far_voltage(voltage[parent], leaving[row])
-        return Flow(voltage, leaving, leaving, self.lines)
+        return Flow(voltage, leaving, leaving, self)

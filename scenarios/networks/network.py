@@ -9,11 +9,14 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar, Literal, NamedTuple
+from typing import ClassVar, Literal, NamedTuple, Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 
 from feederflex.scenarios.arrays import Array, P, Q
+from feederflex.scenarios.networks.phases.wiring import Regulator, Wiring
+from feederflex.scenarios.networks.places import RatedPlaces, VoltagePlaces
 
 # What a rating limits: the current, stated as the apparent power that it carries at nominal
 # voltage, or the apparent power itself.
@@ -55,21 +58,54 @@ class Branch:
         return np.sqrt(np.maximum(far_voltage, _LEAST_RATED_VOLTAGE) / max(self.gain, 1.0))
 
 
+class BusData(Protocol):
+    """What a network reads of a problem's bus."""
+
+    @property
+    def name(self) -> str: ...
+    @property
+    def line(self) -> Branch | None: ...
+    @property
+    def v_min(self) -> float: ...
+    @property
+    def v_max(self) -> float: ...
+    @property
+    def wiring(self) -> Wiring | None: ...
+
+
+class DeviceData(Protocol):
+    """What a network reads of a device."""
+
+    @property
+    def id(self) -> str: ...
+    @property
+    def bus(self) -> str: ...
+    @property
+    def fallback(self) -> Array: ...
+
+
 @dataclass(frozen=True, eq=False)
 class Flow:
-    """Arrays are [bus, ...], and a bus's row is also its line's. A case with no solution is NaN.
+    """Voltages are by the network's `voltage_places`. A case with no solution is NaN.
 
-    Powers are [bus, P or Q, ...], and positive towards the transmission grid.
+    Powers are [bus, P or Q, ...], and positive towards the transmission grid. A bus's row is also
+    its line's.
     """
 
     voltage: Array  # squared
     leaving: Array  # the bus, into its line
     arriving: Array  # at the line's other end; for the substation, the same as `leaving`
-    lines: Sequence[tuple[int, int, Branch]]
+    network: "Network"
 
     @cached_property
     def voltage_pu(self) -> Array:
         return np.sqrt(np.maximum(self.voltage, 0.0))
+
+    @property
+    def is_solved(self) -> NDArray[np.bool_]:
+        """By case."""
+        solved: NDArray[np.bool_] = ~np.isnan(self.meter[P])
+        return solved
 
     @property
     def meter(self) -> Array:
@@ -84,14 +120,36 @@ class Flow:
         return losses
 
     @property
+    def apparent_power(self) -> Array:
+        """In each line, at its busier end."""
+        far, near = (np.hypot(end[:, P], end[:, Q]) for end in (self.leaving, self.arriving))
+        busier: Array = np.maximum(far, near)
+        return busier
+
+    @property
     def loading(self) -> Array:
         """What each line's rating limits, at its busier end."""
-        far, near = (np.hypot(end[:, P], end[:, Q]) for end in (self.leaving, self.arriving))
-        loading = np.maximum(far, near)
-        for row, _, line in self.lines:
+        loading = self.apparent_power
+        for row, _, line in self.network.lines:
             if line.rating_basis == "current":
-                loading[row] = far[row] / line.power_per_rating(self.voltage[row])
+                far = np.hypot(*self.leaving[row])
+                loading[row] = far / line.power_per_rating(self.voltage[row])
         return loading
+
+    @cached_property
+    def rating_shares(self) -> Array:
+        """By the network's `rated_places`, the share of the rating that is used."""
+        rated = [(row, line.rating) for row, _, line in self.network.lines if line.rating]
+        if not rated:
+            return self.voltage[:0]
+        rows, ratings = zip(*rated, strict=True)
+        shares: Array = (self.loading[list(rows)].T / np.array(ratings)).T
+        return shares
+
+    @property
+    def taps(self) -> Array:
+        """By the network's `regulators`."""
+        return self.voltage[:0]
 
 
 class LineLoss(NamedTuple):
@@ -159,19 +217,75 @@ class Network(ABC):
         """Return the substation's active power, from [device, P or Q, ...]. NaN with no flow."""
 
     @staticmethod
-    @abstractmethod
     def meter_slopes(flow: Flow) -> Array:
         """Return [bus, P or Q, ...]: the meter's gain in active power from an injection."""
+        raise TypeError("only a balanced feeder has one slope for each bus")
 
     @staticmethod
-    @abstractmethod
     def line_loss(line: Branch, leaving: Array, voltage: Array) -> LineLoss:
         """Return one line's losses, from its far bus's export and squared voltage."""
+        raise TypeError("only a balanced line's losses follow from its total power")
 
-    def __init__(self, lines: Sequence[tuple[int, int, Branch]], v_source: float) -> None:
-        """Each line comes after the rows of its far and its near bus."""
-        self.lines, self.v_source = lines, v_source
+    def __init__(self, buses: Sequence[BusData], devices: Sequence[DeviceData]) -> None:
+        self.buses, self.devices = buses, devices
+        self._rows = rows = {bus.name: row for row, bus in enumerate(buses)}
+        # Each line comes after the rows of its far and its near bus.
+        self.lines = [
+            (rows[bus.name], rows[bus.line.parent], bus.line) for bus in buses if bus.line
+        ]
+
+    @property
+    def v_source(self) -> float:
+        """The squared voltage of a balanced feeder's substation."""
+        return self.buses[0].v_min
+
+    @cached_property
+    def line_names(self) -> list[str]:
+        """By row, the two ends of the line that feeds the bus."""
+        return [f"{bus.line.parent}-{bus.name}" if bus.line else "" for bus in self.buses]
+
+    @cached_property
+    def voltage_places(self) -> VoltagePlaces:
+        count = len(self.buses)
+        return VoltagePlaces(
+            rows=list(range(count)),
+            owners=list(self._rows),
+            phases=[""] * count,
+            limits_pu=self._bus_limits_pu,
+            margins_pu=np.zeros(count),
+            varying=slice(1, None),
+        )
+
+    @cached_property
+    def rated_places(self) -> RatedPlaces:
+        rows = [row for row, _, line in self.lines if line.rating]
+        return RatedPlaces(
+            rows=rows,
+            owners=[self.line_names[row] for row in rows],
+            phases=[""] * len(rows),
+            margins=np.zeros(len(rows)),
+        )
+
+    @cached_property
+    def regulators(self) -> list[Regulator]:
+        """Those whose taps move, in the order of their buses."""
+        return []
+
+    @property
+    def _bus_limits_pu(self) -> Array:
+        return np.sqrt([(bus.v_min, bus.v_max) for bus in self.buses]).T
+
+    def injections(self, setpoints: Array) -> Array:
+        """Return what `flow` takes, from [device, P or Q, ...]: here, each bus's total."""
+        injected = np.zeros((len(self.buses), *setpoints.shape[1:]))
+        for device, own in zip(self.devices, setpoints, strict=True):
+            injected[self._rows[device.bus]] += own
+        return injected
 
     @abstractmethod
     def flow(self, injected: Array) -> Flow:
-        """From what each bus injects: [bus, P or Q, ...]. Every case is solved at once."""
+        """From `injections`. Every case is solved at once."""
+
+    def deadband_kw(self, setpoints: Array) -> float | None:
+        """Return how far the regulators' deadbands can move the meter, or None without any."""
+        return None
