@@ -79,7 +79,9 @@ class Agent:
     def __init__(self, bus: Bus, goal: Goal | None, rules: Rules, memory: Memory) -> None:
         self._bus, self._goal, self._rules, self.memory = bus, goal, rules, memory
         self._method, self._is_reliable = rules.method, rules.is_reliable
-        self._excluded = list(memory.lost) if rules.plan.on_lost == "exclude" else []
+        # With phases, stand-ins take the place of an excluded subtree, so no child goes missing.
+        has_equivalents = rules.plan.on_lost == "exclude" and not bus.wiring
+        self._excluded = list(memory.lost) if has_equivalents else []
         parent = [bus.line.parent] if bus.line else []
         children = [line.child for line in bus.children if line.child not in self._excluded]
         self.mail = self._new_mail(parent + children)
@@ -200,13 +202,22 @@ class Agent:
     async def _set_up(self) -> None:
         memory, on_lost = self.memory, self._rules.plan.on_lost
         scales = await setup.set_up(
-            self._bus, self.mail, memory.iteration, self._excluded, on_lost, memory.fallbacks
+            self._bus, self.mail, self._spent(), self._excluded, on_lost, memory.fallbacks
         )
         stopping = self._build(scales)
         if memory.warm:
             self._use_warm_start(stopping, *memory.warm)
         await self._algorithm.start(self._exchange)
         self._exchange.close()
+
+    def _spent(self) -> int:
+        """Return how many iterations of earlier epochs count against the limit."""
+        if self._method.asynchronous and self._bus.line:  # it may be far ahead of the substation
+            return 0
+        if self._rules.operates:
+            return self.memory.iteration
+        # An epoch needs an iterate, so one that begins at the limit does the last iteration again.
+        return min(self.memory.iteration, self._rules.max_iterations - 1)
 
     def _build(self, scales: Scales) -> StoppingCheck:
         """Make the site, the algorithm and the stopping check, from what set-up has found."""

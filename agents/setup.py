@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from feederflex.agents import baseline, stand_in
+from feederflex.agents import baseline, stand_in, wiring_table
 from feederflex.agents.ac_line import AcLine
 from feederflex.agents.exclusion import ExcludedSubtrees, subtree_equivalent
 from feederflex.agents.messaging.mail import Mail
@@ -32,7 +32,7 @@ from feederflex.scenarios.problem import SIZES_PER_SCALE, Bus, Goal
 SUBTREE = "setup.subtree"  # a `_Subtree`
 FLEXIBLE = "setup.flexible"  # by slot, the most width that the subtree's devices could offer
 FEEDER = "setup.feeder"  # a `_Feeder`
-EQUIVALENT, STAND_IN_TABLE = "setup.fallback", "setup.beyond"
+EQUIVALENT, STAND_IN_TABLE, WIRING_TABLE = "setup.fallback", "setup.beyond", "setup.wiring"
 _VOLTAGE_SCALE_WITHOUT_IMPEDANCE = 1e-6
 
 # By `on_lost`: the field with which a parent can go on without a child, and what makes it.
@@ -40,6 +40,7 @@ _IN_CASE_OF_LOSS: dict[str, tuple[str, Callable[[Bus, Sequence[Array]], Array]]]
     "exclude": (EQUIVALENT, subtree_equivalent),
     "bridge": (STAND_IN_TABLE, stand_in.subtree_table),
 }
+_IN_CASE_OF_LOSS_WITH_PHASES = WIRING_TABLE, wiring_table.subtree_table
 
 
 class _Subtree(NamedTuple):
@@ -65,6 +66,7 @@ def shapes(slots: int) -> Shapes:
         FEEDER: (len(_Feeder._fields),),
         EQUIVALENT: (-1, slots),
         STAND_IN_TABLE: (-1, stand_in.HEADING + 2 * slots),
+        WIRING_TABLE: (-1,),
         **baseline.shapes(slots),
     }
 
@@ -98,7 +100,9 @@ async def set_up(
         reports.extend(children)
         totals = _subtree_totals(bus, tree.children, children, iteration)
         if on_lost in _IN_CASE_OF_LOSS:
-            field, describe = _IN_CASE_OF_LOSS[on_lost]
+            field, describe = (
+                _IN_CASE_OF_LOSS_WITH_PHASES if bus.wiring else _IN_CASE_OF_LOSS[on_lost]
+            )
             for line, child in zip(tree.children, children, strict=True):
                 fallbacks[line.child] = child[field]
             if bus.line:

@@ -3,20 +3,20 @@
 Under `on_lost = "bridge"`, each bus sends its parent a table during set-up. It has a row for each
 bus of the subtree, parents first. A row is the `HEADING` numbers, and then the fallback injection
 of that bus's devices. If a controller is lost, the nearest live one above it builds a `Bus` from
-its row, and runs an agent for that.
+its row, and runs an agent for that. An unbalanced feeder has a table of its own, in
+`wiring_table.py`.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from feederflex.agents import wiring_table
+from feederflex.agents.wiring_table import STAND_IN, Entry, fixed_device
 from feederflex.scenarios.arrays import Array
-from feederflex.scenarios.devices.limits import Device
 from feederflex.scenarios.networks.network import Branch
 from feederflex.scenarios.problem import Bus
-
-_STAND_IN = "stand-in"
 
 
 class _Heading(NamedTuple):
@@ -37,7 +37,7 @@ def subtree_table(bus: Bus, children: Sequence[Array]) -> Array:
     line = bus.line
     assert line
     heading = _Heading(
-        is_stand_in=any(device.kind == _STAND_IN for device in bus.devices),
+        is_stand_in=any(device.kind == STAND_IN for device in bus.devices),
         r=line.r,
         x=line.x,
         gain=line.gain,
@@ -63,12 +63,12 @@ class Descendants:
         self._children: dict[str, list[str]] = {}
         for name, parent in bus.parent_of.items():
             self._children.setdefault(parent, []).append(name)
-        self._rows: dict[str, Array] = {}
+        self._entries: dict[str, Entry] = {}
         for child, table in tables.items():
-            self._rows |= zip(self.subtree(child), table, strict=True)
+            self._entries |= {entry.bus.name: entry for entry in self._read(child, table)}
 
     def __contains__(self, name: str) -> bool:
-        return name in self._rows
+        return name in self._entries
 
     def children(self, name: str) -> list[str]:
         return self._children.get(name, [])
@@ -85,38 +85,37 @@ class Descendants:
         """Return that bus, and the buses for which it stood in."""
         names = [top]
         for name in names:
-            names += [child for child in self.children(name) if self._heading(child).is_stand_in]
+            names += [child for child in self.children(name) if self._entries[child].is_stand_in]
         return names
 
     def stand_in(self, name: str) -> Bus:
         """Return that bus with all its devices at their fallback."""
-        heading, fallback = self._heading(name), self._rows[name][HEADING:].reshape(2, -1)
-        device = Device(
-            id=_STAND_IN,
-            bus=name,
-            kind=_STAND_IN,
-            lower=fallback,
-            upper=fallback,
-            fallback=fallback,
-        )
-        return Bus(
-            name=name,
-            line=self._line_to(name),
-            children=tuple(map(self._line_to, self.children(name))),
-            devices=(device,),
-            v_min=heading.v_min,
-            v_max=heading.v_max,
-            slots=fallback.shape[1],
-            ordering=self._bus.ordering,
-            power_flow=self._bus.power_flow,
-            baseline=self._bus.baseline,
-        )
+        return self._entries[name].bus
 
-    def _heading(self, name: str) -> _Heading:
-        return _Heading(*self._rows[name][:HEADING].tolist())
+    def _read(self, top: str, table: Array) -> Iterator[Entry]:
+        if self._bus.wiring:
+            yield from wiring_table.entries(table, self._bus.slots)
+            return
+        rows = dict(zip(self.subtree(top), table, strict=True))
+        headings = {name: _Heading(*row[:HEADING].tolist()) for name, row in rows.items()}
+        lines = {name: self._line_to(name, heading) for name, heading in headings.items()}
+        for name, row in rows.items():
+            fallback = row[HEADING:].reshape(2, -1)
+            bus = Bus(
+                name=name,
+                line=lines[name],
+                children=tuple(lines[child] for child in self.children(name)),
+                devices=(fixed_device(STAND_IN, name, fallback),),
+                v_min=headings[name].v_min,
+                v_max=headings[name].v_max,
+                slots=fallback.shape[1],
+                ordering=self._bus.ordering,
+                power_flow=self._bus.power_flow,
+                baseline=self._bus.baseline,
+            )
+            yield Entry(bus, bool(headings[name].is_stand_in))
 
-    def _line_to(self, name: str) -> Branch:
-        heading = self._heading(name)
+    def _line_to(self, name: str, heading: _Heading) -> Branch:
         return Branch(
             parent=self._bus.parent_of[name],
             child=name,

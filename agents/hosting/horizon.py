@@ -52,6 +52,8 @@ class Horizon:
             memory.warm = last_slots(memory.warm, old.slots, self.bus.slots)
         else:  # as when a car has left
             memory.warm = None
+        if old.wiring:  # its tables are cut as they are read
+            return
         crop = stand_in.rest_of if self._bridges else last_slots
         for child, table in memory.fallbacks.items():
             memory.fallbacks[child] = crop(table, old.slots, self.bus.slots)

@@ -1,6 +1,7 @@
 """Whom a bus talks to, as other buses are lost and return.
 
 Under `on_lost = "exclude"`, a bus can give up a child, and goes on without that whole subtree.
+On an unbalanced feeder it does so by standing in for every bus of the subtree.
 Under "bridge", it stands in for the child, and calls the child's own children, who then follow it
 as their acting parent. docs/reference/protocol.md has the rules.
 """
@@ -13,6 +14,7 @@ from feederflex.agents.hosting.port import Port
 from feederflex.agents.hosting.states import CONTACT_TRANSITIONS, Contact, ContactEvent
 from feederflex.agents.memory import Memory
 from feederflex.agents.stand_in import Descendants
+from feederflex.agents.wiring_table import entries
 from feederflex.protocol.faults import Line
 from feederflex.protocol.frames import Frame
 from feederflex.scenarios.problem import Bus
@@ -49,12 +51,15 @@ class Membership:
         """The bus that it follows: its own parent, or whichever stands in for that."""
         return self._memory.acting_parent or (self._bus.line.parent if self._bus.line else None)
 
-    def bridged_buses(self) -> list[Bus]:
+    def stand_ins(self) -> list[Bus]:
         """Return the lost buses for which this one stands in."""
-        if not (self._bridges and self._memory.lost):
+        lost = self._memory.lost
+        if lost and self._bridges:
+            return list(map(self._descendants().stand_in, lost))
+        if not self._bus.wiring:
             return []
-        descendants = self._descendants()
-        return [descendants.stand_in(name) for name in self._memory.lost]
+        tables = (self._memory.fallbacks[child] for child in lost)
+        return [entry.bus for table in tables for entry in entries(table, self._bus.slots)]
 
     def connect(self) -> None:
         """Open a port to each bus that it must talk to, and close any other."""

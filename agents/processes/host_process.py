@@ -25,6 +25,7 @@ from math import prod
 from pathlib import Path
 from typing import Any
 
+from feederflex.agents import wiring_table
 from feederflex.agents.agent import message_shapes
 from feederflex.agents.hosting.fault_injector import Halt
 from feederflex.agents.hosting.host import Host
@@ -169,5 +170,8 @@ def largest_frame(briefing: Briefing) -> int:
     first = briefing.buses[0]
     slots, shapes = first.slots, message_shapes(briefing.rules, first).values()
     numbers = sum(longest_field(first) if -1 in shape else prod(shape) for shape in shapes)
-    numbers += max(len(bus.parent_of) for bus in briefing.buses) * (HEADING + 2 * slots)
+    if not first.wiring:
+        numbers += max(len(bus.parent_of) for bus in briefing.buses) * (HEADING + 2 * slots)
+    elif briefing.rules.plan.on_lost != "fail":
+        numbers += wiring_table.MOST_NUMBERS
     return 8 * numbers + _FRAME_MARGIN_BYTES

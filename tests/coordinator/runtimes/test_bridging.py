@@ -138,3 +138,12 @@ def test_a_real_process_rejoins(tmp_path):
     result = feederflex.run(LONG, out=tmp_path, algorithm="admm", faults=plan)
     assert events(result, "bridged")
     assert_optimal_with_only_these_lost(result, LONG, [])
+
+
+@pytest.mark.parametrize("on_lost", ["bridge", "exclude"])
+def test_asynchronous_buses_that_ran_ahead_do_not_carry_a_run_past_its_limit(on_lost):
+    plan = {"on_lost": on_lost, "lost_after_s": 1}
+    result = simulate(LONG, crash("3", 5), plan=plan, algorithm="async", **exactly(40))
+    (loss,) = events(result, "bridged") + events(result, "excluded")
+    assert loss["iteration"] > 40
+    assert result.iterations == 40
