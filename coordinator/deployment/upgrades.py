@@ -29,6 +29,8 @@ def upgrade_bus(values: Values, version: int) -> Values:
         values = _bus_from_format_1(values)
     if version <= 2:
         values = _bus_from_format_2(values)
+    if version <= 3:  # which knew only balanced feeders
+        values = values | {"format": 4, "wiring": None}
     return values
 
 

@@ -163,7 +163,7 @@ def test_a_faulty_hosts_file_is_refused(old, new, message, tmp_path):
         ("agent.toml", 'bus = "2"', 'bus = "7"', "must be these buses: 0, 2"),
         ("agent.toml", '"admm"', '"amdm"', "no such algorithm"),
         ("agent.toml", "[collector]", "[[peers]]", "collector.: must be a table"),
-        ("bus.json", '"format": 3', '"format": 4', "newer than this feederflex"),
+        ("bus.json", '"format": 4', '"format": 5', "newer than this feederflex"),
         ("bus.json", '"slots": 2', '"slots": 3', "is damaged"),
         ("bus.json", "null}", "", "is damaged"),
         ("bus.json", '"bus": "1"', '"bus": "2"', "is bus 2's, not bus 1's"),
