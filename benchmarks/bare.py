@@ -13,7 +13,7 @@ def replace(owner: object, name: str, new: object) -> None:
 
 
 def strip() -> None:
-    from feederflex.agents.hosting.node import Node
+    from feederflex.agents.hosting.saver import Saver
 
     def receive(link, frame, message, now):
         link.heard_at = link.echoed_at = now
@@ -26,7 +26,7 @@ def strip() -> None:
     replace(Link, "receive", receive)
     replace(Link, "deadline", lambda link: inf)
     replace(Link, "tick", lambda link, now: None)
-    replace(Node, "save", lambda node: None)
+    replace(Saver, "save", lambda saver, epoch, agent: None)
 
 
 if __name__ == "__main__":

@@ -29,7 +29,7 @@ TIMED_CHECKPOINT_EVERY_S = 1.0
 # Under random crashes, a bus saves after this share of its mean time up, so that it gets further.
 _SHARE_OF_UP_TIME = 0.02
 
-Checkpoint = dict[str, Any]  # `Node._checkpoint` lists the keys
+Checkpoint = dict[str, Any]  # `Saver._checkpoint` lists the keys
 Save = Callable[[str, Checkpoint], None]
 
 

@@ -1,4 +1,4 @@
-"""One bus's controller: it runs the agent, saves it, and decides when a neighbour is lost.
+"""One bus's controller: it steps the agent, passes its messages, and changes epoch.
 
 `states.py` has its states. Its host gives it one event at a time, and then calls `work`:
 
@@ -10,7 +10,8 @@
 
 A node has parts with one job each. A `Port` is its end of a line, and `Membership` says to whom it
 has one. `Horizon` says which slots it solves, and `Orders` delivers the band. `FaultInjector` acts
-out the fault plan, and `Reporter` writes the notices. Only the node changes its state or its epoch.
+out the fault plan, `Reporter` writes the notices, and `Saver` the checkpoints. Only the node
+changes its state or its epoch.
 
 Messages
 --------
@@ -31,19 +32,20 @@ comes early does no harm.
 import time
 import traceback
 from math import inf
-from typing import Any, NamedTuple
+from typing import Any
 
 from feederflex.agents.agent import message_shapes
 from feederflex.agents.algorithms import blame
 from feederflex.agents.delivery import Reading
 from feederflex.agents.hosting import notices
-from feederflex.agents.hosting.checkpoints import Checkpoint, CheckpointStore, CheckpointTimer
+from feederflex.agents.hosting.checkpoints import Checkpoint, CheckpointStore
 from feederflex.agents.hosting.fault_injector import FaultInjector, Halt
 from feederflex.agents.hosting.horizon import Horizon
 from feederflex.agents.hosting.membership import Membership
 from feederflex.agents.hosting.orders import Orders
 from feederflex.agents.hosting.port import HostServices, Port
 from feederflex.agents.hosting.reporter import Reporter
+from feederflex.agents.hosting.saver import Saver
 from feederflex.agents.hosting.states import (
     BROKEN,
     DONE,
@@ -56,23 +58,15 @@ from feederflex.agents.hosting.states import (
     WAITING,
     NodeEvent,
 )
-from feederflex.agents.hosting.stopwatch import DEADLINE, LOSS, OWN_PACE
+from feederflex.agents.hosting.stopwatch import DEADLINE, LOSS, OWN_PACE, Cause
 from feederflex.agents.hosting.task import Task, stand_in_tasks
 from feederflex.agents.memory import Memory
 from feederflex.protocol import messages
 from feederflex.protocol.faults import Line, Partition
 from feederflex.protocol.frames import ASIDE, UNNUMBERED, Frame, Rejected
-from feederflex.protocol.link import Forgotten, Link
+from feederflex.protocol.link import Forgotten
 from feederflex.protocol.messages import Diverged, Fields, Message
 from feederflex.scenarios.problem import Bus
-
-
-class _Cause(NamedTuple):
-    """What gave a node work, if no frame did. The stopwatch reads these three fields of either."""
-
-    sender: str
-    serial: int  # OWN_PACE, DEADLINE or LOSS
-    epoch: int = 0
 
 
 class Node:
@@ -86,7 +80,7 @@ class Node:
         self, bus: Bus, briefing: notices.Briefing, host: HostServices, store: CheckpointStore
     ) -> None:
         self.name, self._bus, self._briefing = bus.name, bus, briefing
-        self._host, self._store = host, store
+        self._host = host
         self._rules = rules = briefing.rules
         self._bridges = rules.plan.on_lost == "bridge"
         saved = store.load_own(bus, briefing.token) if briefing.incarnation else None
@@ -96,10 +90,10 @@ class Node:
 
         self.reporter = Reporter(bus, rules, self._memory, self.ledger, host)
         self.stopwatch = host.stopwatch(bus.name, briefing)
-        self._checkpoint_timer = CheckpointTimer(bus.name, briefing, host.now)
         self._horizon = Horizon(bus, briefing, self._memory)
         self._membership = Membership(bus, briefing, self._memory, self._new_port)
         self.ports = self._membership.ports
+        self._saver = Saver(briefing, host, store, self._horizon, self.ports, self._update_ledger)
         traffic = self.ledger.traffic
         self.injector = FaultInjector(bus, briefing, self.ports, host.now, traffic.struck)
         self._membership.connect()
@@ -169,7 +163,7 @@ class Node:
             for task in self._tasks.values():
                 if task.wake_if_overdue(now):
                     awaited = task.agent.mail.awaited
-                    cause = _Cause(awaited[0], DEADLINE) if awaited else self._own_pace
+                    cause = Cause(awaited[0], DEADLINE) if awaited else self._own_pace
                     self._time_waking(cause)
         self.deadline = self._next_deadline()
 
@@ -252,7 +246,7 @@ class Node:
         self._begin_epoch(saved["epoch"] if saved else 0)
         self._time_waking(self._own_pace)
         if saved:
-            self._restore(saved)
+            self._saver.restore(saved, self._own.agent)
         if self._rules.method.asynchronous:
             for port in self.ports.values():
                 port.link.acknowledge(self._host.now, asks=True)  # to learn the line's pace
@@ -267,7 +261,7 @@ class Node:
         if self._horizon.is_behind and (epoch := self._horizon.situation.epoch):
             self._change_epoch(max(epoch, self.epoch + 1), self._own_pace)
 
-    def _change_epoch(self, epoch: int, cause: Frame | _Cause) -> None:
+    def _change_epoch(self, epoch: int, cause: Frame | Cause) -> None:
         """End this epoch, discard its messages, and call the neighbours into the new one."""
         self.close()
         if self._horizon.is_wanted and self.state is not BROKEN:
@@ -398,7 +392,7 @@ class Node:
                 self._computing_until = self._host.clock() + computing_s
         for port in self.ports.values():
             port.iteration = iteration + 1
-        self._save_if_due(has_iterated)
+        self._saver.save_if_due(self.epoch, self._own.agent, has_iterated)
 
     # Messages
 
@@ -484,7 +478,7 @@ class Node:
             seconds=now,
         )
         if silence.excluded:
-            self._change_epoch(self.epoch + 1, _Cause(neighbour, LOSS))
+            self._change_epoch(self.epoch + 1, Cause(neighbour, LOSS))
         self._host.notify(silence)
         self.reporter.repeat_losses()
 
@@ -497,51 +491,12 @@ class Node:
 
     def save(self) -> None:
         """Save a checkpoint of this node alone: between iterations, or once it has finished."""
-        self._host.joint_checkpoints = None  # they are sound only while no node saves alone
-        self._checkpoint_timer.saved_at = self._host.now
-        if self._briefing.checkpoints:
-            self._store.save(self.name, self._checkpoint())
-            for link in self._links():
-                link.saved = link.received
+        self._saver.save(self.epoch, self._own.agent)
 
     def save_if_between_plans(self) -> None:
         """Save before a planned stop, since what is sent between plans is not computed again."""
         if not self._horizon.is_wanted:
             self.save()
-
-    def _save_if_due(self, has_iterated: bool) -> None:
-        agent, iteration = self._own.agent, self._memory.iteration
-        if joint := self._host.joint_checkpoints:
-            if joint.is_due(self.name, iteration):
-                joint.save(self.name, self._checkpoint(), self._links())
-            return
-        # After set-up, a parent holds what it needs to go on without a child, and must not lose it.
-        has_new_fallbacks = agent.latest is None and self._rules.plan.on_lost != "fail"
-        is_due = has_iterated and self._checkpoint_timer.is_due(iteration, self._host.now)
-        if has_new_fallbacks or is_due or agent.must_save:
-            self.save()
-
-    def _links(self) -> list[Link]:
-        return [port.link for port in self.ports.values()]
-
-    def _checkpoint(self) -> Checkpoint:
-        self._update_ledger()
-        return {
-            "bus": self.name,
-            "token": self._briefing.token,
-            "epoch": self.epoch,
-            "seconds": self._host.now,
-            "memory": self._memory,
-            "ledger": self.ledger,
-            "agent": self._own.agent.state() if self._horizon.is_wanted else {},
-            "links": {name: port.link.state() for name, port in self.ports.items()},
-        }
-
-    def _restore(self, saved: Checkpoint) -> None:
-        self._own.agent.restore(saved["agent"])
-        for name, port in self.ports.items():
-            if name not in self._memory.lost:
-                port.link.restore(saved["links"][name])
 
     # The fault plan's outages
 
@@ -559,41 +514,27 @@ class Node:
             about_to_begin = done + 1
         for index, fault in injector.due_outages(about_to_begin, now):
             injector.mark_fired(index, now)
-            is_timed = fault.at_iteration is None
             self._update_ledger()
-            self._host.notify(
-                notices.Fired(
-                    index=index,
-                    bus=self.name,
-                    iteration=self._iteration_under_way() if is_timed else about_to_begin,
-                    seconds=now,
-                    ledger=self.ledger,
-                    drawn=None if fault is injector.faults[index] else fault,
-                )
-            )
+            iteration = about_to_begin
+            if fault.at_iteration is None:
+                iteration = self.reporter.iteration_under_way(self._own.agent)
+            drawn = None if fault is injector.faults[index] else fault
+            self.reporter.tell_outage(index, iteration, drawn)
             if not isinstance(fault, Partition):
                 raise Halt(self.name, fault)
 
-    def _iteration_under_way(self) -> int:
-        """Return it. Set-up is 0, until the parent has what it needs to go on without this bus."""
-        done, check, line = self._memory.iteration, self._own.agent.check, self._bus.line
-        if check:
-            return min(done + 1, check.state.last)
-        if done == 0 and line and (line.parent, "setup") in self.ledger.traffic.sent:
-            return 1
-        return done
-
     # Keeping count of the time
 
-    def _update_ledger(self) -> None:
+    def _update_ledger(self) -> notices.Ledger:
         if not self._has_ended:
             self.ledger.elapsed_s = self._host.now - self._started_at
+        return self.ledger
 
     @property
-    def _own_pace(self) -> _Cause:
-        return _Cause(self.name, OWN_PACE)
+    def _own_pace(self) -> Cause:
+        return Cause(self.name, OWN_PACE)
 
-    def _time_waking(self, cause: Frame | _Cause) -> None:
+    def _time_waking(self, cause: Frame | Cause) -> None:
         """Tell the stopwatch if this has given an idle node work."""
         if self.stopwatch and self._is_timed_as_idle and self._next_to_run():
             self._is_timed_as_idle = False

@@ -11,6 +11,7 @@ from feederflex.agents.hosting.states import DONE, NodeState
 from feederflex.agents.hosting.task import Task
 from feederflex.agents.memory import Memory
 from feederflex.agents.rules import Rules
+from feederflex.protocol.faults import Outage
 from feederflex.protocol.messages import Fields, Message
 from feederflex.scenarios.problem import Bus
 
@@ -32,6 +33,7 @@ class Reporter:
     ) -> None:
         self._name, self._is_substation, self._rules = bus.name, bus.line is None, rules
         self._memory, self._ledger, self._host = memory, ledger, host
+        self._parent = bus.line.parent if bus.line else None
         self.begin_epoch(0)
 
     def begin_epoch(self, epoch: int) -> None:
@@ -104,6 +106,28 @@ class Reporter:
             for (receiver, _), count in self._ledger.traffic.sent.items()
         ]
         return [self._memory.iteration, _ON_THE_LIVE_PAGE[state], voltages, sent]
+
+    def iteration_under_way(self, agent: Agent) -> int:
+        """Return it. Set-up is 0, until the parent has what it needs to go on without this bus."""
+        done = self._memory.iteration
+        if agent.check:
+            return min(done + 1, agent.check.state.last)
+        if done == 0 and (self._parent, "setup") in self._ledger.traffic.sent:
+            return 1
+        return done
+
+    def tell_outage(self, index: int, iteration: int, drawn: Outage | None) -> None:
+        """Tell that a fault of the plan has struck. A random one comes with what was `drawn`."""
+        self._host.notify(
+            notices.Fired(
+                index=index,
+                bus=self._name,
+                iteration=iteration,
+                seconds=self._host.now,
+                ledger=self._ledger,
+                drawn=drawn,
+            )
+        )
 
     def tell_event(self, event: str) -> None:
         iteration, now = self._memory.iteration, self._host.now

@@ -2,6 +2,7 @@
 
 from array import array
 from math import inf
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,14 @@ OWN_PACE, DEADLINE, LOSS = -1, -2, -3
 WAKES = "sender receiver epoch serial idle_since woke_at"
 SENDS = "sender receiver epoch serial wakes_before first_sent_at sent_at queued_s crossing_s"
 ARRIVALS = "sender receiver epoch serial arrived_at"
+
+
+class Cause(NamedTuple):
+    """What gave a node work, if no frame did. A stopwatch notes these three fields of either."""
+
+    sender: str
+    serial: int  # OWN_PACE, DEADLINE or LOSS
+    epoch: int = 0
 
 
 @record(frozen=True, eq=False)
