@@ -29,37 +29,44 @@ class AcCheck:
 
     @classmethod
     def of(cls, band: Band) -> Self:
-        flow = band.problem.flow(band.setpoints, AcNetwork)
-        # Limits do not apply at the substation, so its voltage counts only if it stands alone.
-        limited = flow.voltage_pu[1:] if len(flow.voltage_pu) > 1 else flow.voltage_pu
+        problem, model = band.problem, band.problem.network_model
+        flow = problem.flow(band.setpoints, model if model.is_exact else AcNetwork)
+        places = flow.network.voltage_places
+        lowest, highest = places.extremes(flow.voltage_pu)
         metered, losses = KW_PER_MW * flow.meter, KW_PER_MW * flow.losses.sum(axis=0)
         solved = np.isfinite(losses)
         slots = _by_side(
-            p_kw=metered[P],
-            q_kvar=metered[Q],
-            loss_kw=losses,
-            v_min_pu=limited.min(axis=0),
-            v_max_pu=limited.max(axis=0),
+            p_kw=metered[P], q_kvar=metered[Q], loss_kw=losses, v_min_pu=lowest, v_max_pu=highest
         )
-        buses = _by_side(
-            v_pu=flow.voltage_pu,
-            line_kva=KW_PER_MW * flow.loading,
-            loss_kw=KW_PER_MW * flow.losses,
-        )
-        linear = band.problem.flow(band.setpoints, LinearNetwork).voltage_pu
         figures = {
-            "geomean_width_kw": geomean(metered[P, UP] - metered[P, LOW], band.problem.weights),
+            "geomean_width_kw": geomean(metered[P, UP] - metered[P, LOW], problem.weights),
             "peak_loss_kw": losses.max(),
-            "v_min_pu": limited.min(),
-            "v_max_pu": limited.max(),
-            "voltage_error_pu": np.abs(flow.voltage_pu - linear).max(),
+            "v_min_pu": lowest.min(),
+            "v_max_pu": highest.max(),
+            "voltage_error_pu": np.nan,
         }
-        warnings = (*_collapses(solved), *_voltage_breaches(band, flow), *_overloads(band, flow))
+        labels, buses = {"bus": places.owners}, _by_side(v_pu=flow.voltage_pu)
+        if model.has_phases:  # a row is a leg, which has no line, and there is no linear model
+            labels["phases"] = places.phases
+        else:
+            buses |= _by_side(line_kva=KW_PER_MW * flow.loading, loss_kw=KW_PER_MW * flow.losses)
+            linear = problem.flow(band.setpoints, LinearNetwork).voltage_pu
+            figures["voltage_error_pu"] = np.abs(flow.voltage_pu - linear).max()
+        warnings: tuple[str, ...] = ()
+        if not model.is_exact:
+            warnings = (
+                *_collapses(solved),
+                *_voltage_breaches(band, flow),
+                *_overloads(band, flow),
+            )
         return cls(
             by_slot(band.scenario, {}, slots),
-            by_slot(band.scenario, {"bus": list(band.problem.bus_index)}, buses),
-            {k: round(float(v), 6) if solved.all() else None for k, v in figures.items()},
-            () if band.problem.network_model.is_exact else warnings,
+            by_slot(band.scenario, labels, buses),
+            {
+                name: round(float(value), 6) if solved.all() and not np.isnan(value) else None
+                for name, value in figures.items()
+            },
+            warnings,
         )
 
 

@@ -16,7 +16,7 @@ from feederflex.coordinator.results.tables import Table
 from feederflex.scenarios.arrays import KW_PER_MW, Array, P, Q
 from feederflex.scenarios.format.reader import load_actual
 from feederflex.scenarios.model import Objective, Scenario
-from feederflex.scenarios.problem import Problem, build_problem
+from feederflex.scenarios.problem import Bus, Problem, build_problem
 
 REQUESTS, ACTUAL, ACTUAL_PROFILES = "day-requests.csv", "day-actual.toml", "day-actual.csv"
 FILES = REQUESTS, ACTUAL, ACTUAL_PROFILES, "operation.csv", "delivered.csv", "plans.csv"
@@ -25,9 +25,19 @@ _ROUNDING = 1e-3  # kW or kWh, of sums over many rounded set-points
 
 
 def in_ac(scenario: Scenario) -> Problem:
-    """Return the real feeder's problem: under the exact AC power flow, and with no objective."""
+    """Return the real feeder's problem: under the exact AC power flow, and with no objective.
+
+    Its limits are the true ones. A margin for deadbands is a plan's, and to enter it is no breach.
+    """
     feeder = replace(scenario.feeder, power_flow="ac")
-    return build_problem(replace(scenario, feeder=feeder, objective=Objective()))
+    problem = build_problem(replace(scenario, feeder=feeder, objective=Objective()))
+    return replace(problem, buses=tuple(map(_without_margins, problem.buses)))
+
+
+def _without_margins(bus: Bus) -> Bus:
+    if bus.wiring is None:
+        return bus
+    return replace(bus, wiring=replace(bus.wiring, voltage_margin=0.0, rating_margin=0.0))
 
 
 def stored_actual(folder: Path, scenario: Scenario) -> Scenario:
@@ -87,15 +97,15 @@ def day_mismatches(result: Result) -> Iterator[str]:
         return
     powers = _powers(delivered, slots)
     flow = in_ac(actual).flow(powers)
-    limited = flow.voltage_pu[1:] if len(flow.voltage_pu) > 1 else flow.voltage_pu
+    lowest, highest = flow.network.voltage_places.extremes(flow.voltage_pu)
     expected = {
         "slot": np.arange(slots),
         "metered_kw": KW_PER_MW * flow.meter[P],
         "missed_kw": missed_kw(operation["request_kw"], operation["metered_kw"]),
-        "v_lowest_pu": limited.min(axis=0),
-        "v_highest_pu": limited.max(axis=0),
+        "v_lowest_pu": lowest,
+        "v_highest_pu": highest,
     }
-    yield from _differences("operation", operation, expected)
+    yield from _differences("operation", operation, expected, flow.network.flow_noise)
     yield from _differences(
         "delivered", delivered, tables.dispatched_table(actual, KW_PER_MW * powers)
     )
@@ -121,12 +131,12 @@ def _powers(delivered: Table, slots: int) -> Array:
     return np.stack([kw[P] / KW_PER_MW, kw[Q] / KW_PER_MW], axis=1)
 
 
-def _differences(name: str, written: Table, expected: Table) -> Iterator[str]:
+def _differences(name: str, written: Table, expected: Table, noise: float = 0.0) -> Iterator[str]:
     for column, values in expected.items():
         found = written.get(column, np.full(len(values), np.nan))
         wrong = found != values
         if values.dtype.kind == "f":
-            within = 1e-7 if column.endswith("_pu") else _ROUNDING
+            within = 1e-7 + noise if column.endswith("_pu") else _ROUNDING + KW_PER_MW * noise
             wrong = ~np.isclose(found, values, 1e-9, within, equal_nan=True)
         if wrong.any():
             row = int(wrong.argmax())

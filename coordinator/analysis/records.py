@@ -41,7 +41,7 @@ def tolerance_of(result: Result) -> float:
 
 def table_mismatches(result: Result, band: Band) -> Iterator[str]:
     """Compare the envelope, levels, voltages and lines' flows with what the set-points give."""
-    scenario = result.scenario
+    scenario, noise = result.scenario, band.problem.network_model.flow_noise
     for name, table in setpoint_tables(scenario, build_problem(scenario), band.setpoints).items():
         written: Table = getattr(result, name)
         if not written:
@@ -53,7 +53,8 @@ def table_mismatches(result: Result, band: Band) -> Iterator[str]:
                 continue
             found = written[column]
             if expected.dtype.kind == "f":
-                rounding = _ROUNDING_PU if column.endswith("_pu") else ROUNDING_KW
+                is_pu = column.endswith("_pu")
+                rounding = _ROUNDING_PU + noise if is_pu else ROUNDING_KW + KW_PER_MW * noise
                 wrong = ~np.isclose(found, expected, 1e-12, rounding, equal_nan=True)
             else:
                 wrong = found != expected
@@ -185,6 +186,7 @@ def _meter_mismatches(summary: Mapping[str, Any], band: Band, rounding_kw: float
     problem, losses = band.problem, None
     if problem.network_model.has_losses:
         rounding_kw = 2 * rounding_kw + _FLOW_ACCURACY * np.abs(band.kw).sum(axis=0).max()
+        rounding_kw += KW_PER_MW * problem.network_model.flow_noise
         losses = KW_PER_MW * limits.mean_losses(problem, band.setpoints)
     least, mean, most = _mean_widths(problem, band.edges_kw[UP] - band.edges_kw[LOW], rounding_kw)
     yield from _mismatch(summary, "geomean_width_kw", mean, max(most - least, ROUNDING_KW))

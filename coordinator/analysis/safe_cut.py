@@ -87,18 +87,20 @@ def _device_excess(device: Device, iterates: Array, is_ordered: bool) -> Array:
 
 def _feeder_excess(problem: Problem, bands: Array) -> Array:
     """Return [limit, iterate, side, slot] in multiples of the accuracy, negative within a limit."""
-    flow, peaks = problem.network_model.voltage_peaks(bands, problem.flow)
-    low, high = limits.limits_pu(problem)[:, 1:, None]
-    squared = flow.voltage[1:, :, :2]
-    highest = squared + peaks[1:, :, None]
+    network = problem.network()
+    flow, peaks = network.voltage_peaks(bands, problem.flow)
+    varying = network.voltage_places.varying
+    low, high = limits.limits_pu(problem)[:, varying, None]
+    squared = flow.voltage[varying, :, :2]
+    highest = squared + peaks[varying, :, None]
+    lowest = squared - network.voltage_dips(flow)[varying, :, None]
+    allowed = 1 - network.rated_places.margins[:, None, None, None]
     excesses = [
         (np.sqrt(highest.clip(0)) - high) / VOLTAGE_ACCURACY_PU,
-        (low - np.sqrt(squared.clip(0))) / VOLTAGE_ACCURACY_PU,
+        (low - np.sqrt(lowest.clip(0))) / VOLTAGE_ACCURACY_PU,
         np.full((1, *bands.shape[2:]), -1.0),  # so that a feeder of one bus has a row
+        (flow.rating_shares[:, :, :2] - allowed) / RATING_ACCURACY,
     ]
-    for bus, loading in zip(problem.buses, flow.loading, strict=True):
-        if bus.line and bus.line.rating:
-            excesses.append((loading[None, :, :2] / bus.line.rating - 1) / RATING_ACCURACY)
     excess = np.concatenate(excesses)
     return np.where(np.isnan(excess), np.inf, excess)  # the voltage collapses
 

@@ -48,10 +48,10 @@ def _described(found: Verification) -> Iterator[str]:
         yield "\nBy the exact AC power flow, on both trajectories"
         yield f"Width      {ac['geomean_width_kw']:,.2f} kW at the substation's meter"
         yield f"Losses     up to {ac['peak_loss_kw']:,.1f} kW{found.losses_remark}"
-        yield (
-            f"Voltages   {ac['v_min_pu']:.4f} to {ac['v_max_pu']:.4f} pu, "
-            f"up to {ac['voltage_error_pu']:.4f} pu from the linear model's"
-        )
+        voltages = f"Voltages   {ac['v_min_pu']:.4f} to {ac['v_max_pu']:.4f} pu"
+        if ac["voltage_error_pu"] is not None:
+            voltages += f", up to {ac['voltage_error_pu']:.4f} pu from the linear model's"
+        yield voltages
     for warning in found.warnings:
         yield "\n" + click.style(_wrapped("WARNING  ", warning), fg="yellow", bold=True)
     if found.advice:

@@ -280,8 +280,8 @@ class Day:
                 "out-of-reach", self._driver.clock(), bus=device.bus, device=device.id
             )
         metered, voltages = KW_PER_MW * outcome.flow.meter[P, 0], outcome.flow.voltage_pu[:, 0]
-        limited, spent = voltages[1:] if len(voltages) > 1 else voltages, self._spent
-        row = [*state.edges_kw[:, state.slot], request_kw, metered, limited.min(), limited.max()]
+        extremes, spent = outcome.flow.network.voltage_places.extremes(voltages), self._spent
+        row = [*state.edges_kw[:, state.slot], request_kw, metered, *extremes]
         state.rows.append([*map(float, row), *(np.array(spent) - state.billed).tolist()])
         state.powers.append(outcome.powers)
         state.used, state.billed, state.slot = outcome.used, spent, state.slot + 1

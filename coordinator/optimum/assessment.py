@@ -6,7 +6,8 @@ trusts nothing that a solver says about them. It answers three questions, each o
 1. Which limits are breached? Each device is checked against its own limits, and a store by its
    true dynamics. The feeder is checked in the cases that the network model names, which may be
    more than the two edges that are offered. A `Breach` is the worst by which one device, bus or
-   line misses one limit. A miss within the stated accuracy is none.
+   line misses one limit, or on an unbalanced feeder one leg or conductor. A miss within the stated
+   accuracy is none.
 2. What is the band worth? Its *merit* is the figure that a run reports: the devices' mean width,
    or the revenue.
 3. How far is it from an optimum? See `Gap`.
@@ -66,10 +67,12 @@ class Breach:
     """The worst by which one place misses one limit."""
 
     kind: BreachKind
-    place: str  # a device's id, a bus's name or a line's two ends; empty for the whole band
+    # A device's id, a bus's name or a line's two ends, with any phase. Empty for the whole band.
+    place: str
     slot: int
     amount: float
     level: tuple[str, str] | None = None  # of a store: what its level is called, and its unit
+    margin: float = 0.0  # by which regulators' deadbands narrow the limit, in the amount's unit
 
 
 class Gap(NamedTuple):
@@ -108,7 +111,7 @@ class Assessment:
     @cached_property
     def voltage_breach_pu(self) -> float:
         """The most by which a voltage passes its limit on either edge, however little that is."""
-        return float(np.abs(limits.network_excess(self.problem, self.setpoints).voltage_pu).max())
+        return limits.network_excess(self.problem, self.setpoints).worst_pu
 
     @cached_property
     def merit(self) -> float:
@@ -188,22 +191,24 @@ def _device_excesses(
 
 
 def _voltage_breaches(problem: Problem, excess: limits.NetworkExcess) -> Iterator[Breach]:
+    places = problem.network().voltage_places
     if excess.collapsed.any():
-        row = np.where(excess.collapsed, excess.voltage_pu, 0.0).min(axis=(1, 2)).argmin()
-        slot = _worst_slot(excess.collapsed)
-        yield Breach(BreachKind.COLLAPSE, problem.buses[row].name, slot, np.inf)
+        lowest = np.where(excess.collapsed, excess.voltage_pu, 0.0).min(axis=(1, 2))
+        bus = places.owners[lowest.argmin()] if len(places) else problem.substation.name
+        yield Breach(BreachKind.COLLAPSE, bus, _worst_slot(excess.collapsed), np.inf)
     solved_pu = np.where(excess.collapsed, 0.0, excess.voltage_pu)
-    for bus, own in zip(problem.buses, solved_pu, strict=True):
+    for name, margin, own in zip(places.names, places.margins_pu, solved_pu, strict=True):
         for kind, beyond in ((BreachKind.OVERVOLTAGE, own), (BreachKind.UNDERVOLTAGE, -own)):
             if not beyond.max() <= VOLTAGE_ACCURACY_PU:
-                yield Breach(kind, bus.name, _worst_slot(beyond), beyond.max())
+                yield Breach(kind, name, _worst_slot(beyond), beyond.max(), margin=margin)
 
 
 def _line_breaches(problem: Problem, excess: limits.NetworkExcess) -> Iterator[Breach]:
-    for bus, overload in zip(problem.buses, excess.overload, strict=True):
+    places = problem.network().rated_places
+    for name, margin, overload in zip(places.names, places.margins, excess.overload, strict=True):
         if overload.max() > RATING_ACCURACY:
-            line = limits.feeding_line(bus)
-            yield Breach(BreachKind.OVERLOAD, line, _worst_slot(overload), 100 * overload.max())
+            slot, percent = _worst_slot(overload), 100 * overload.max()
+            yield Breach(BreachKind.OVERLOAD, name, slot, percent, margin=100 * margin)
 
 
 def _baseline_breaches(problem: Problem, setpoints: Array) -> Iterator[Breach]:

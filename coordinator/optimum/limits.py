@@ -15,7 +15,7 @@ from feederflex.scenarios.arrays import KW_PER_MW, LOW, SIDES, UP, Array, P, Q, 
 from feederflex.scenarios.model import Line, Scenario
 from feederflex.scenarios.networks.linear import LinearNetwork
 from feederflex.scenarios.networks.network import Flow
-from feederflex.scenarios.problem import Bus, Problem
+from feederflex.scenarios.problem import Problem
 
 Mask = NDArray[np.bool_]
 
@@ -23,15 +23,26 @@ DEVICE_ACCURACY = 0.01  # kW, kvar, kWh or °C
 
 
 class NetworkExcess(NamedTuple):
-    """How far the feeder's limits are passed. Arrays are [bus, trajectory, slot]."""
+    """How far the feeder's limits are passed. Arrays are [place, trajectory, slot].
+
+    The places are the network's `voltage_places` and `rated_places`.
+    """
 
     voltage_pu: Array  # positive above the upper limit, and negative below the lower
-    overload: Array  # of the line that feeds the bus, as a share of its rating
+    overload: Array  # as a share of the rating
     collapsed: Mask  # [trajectory, slot]. There, the bus that gives way first counts as at 0 pu.
+
+    @property
+    def worst_pu(self) -> float:
+        return float(np.abs(self.voltage_pu).max(initial=0.0))
+
+    @property
+    def worst_overload(self) -> float:
+        return float(self.overload.max(initial=0.0))
 
 
 class Margins(NamedTuple):
-    """The room to each limit in a band's worst case, as [bus, slot]. Infinite with no limit."""
+    """The room to each limit in a band's worst case, as [place, slot]. Infinite with no limit."""
 
     upper_pu: Array
     lower_pu: Array
@@ -89,12 +100,17 @@ def shortfall_kw(problem: Problem, setpoints: Array) -> Array:
 
 
 def limits_pu(problem: Problem) -> Array:
-    """Return the voltage limits as [lower or upper, bus, 1, 1]."""
-    return np.sqrt([(bus.v_min, bus.v_max) for bus in problem.buses]).T[..., None, None]
+    """Return the voltage limits that a band must keep, as [lower or upper, place, 1, 1].
+
+    They are narrowed by any margin for the regulators' deadbands.
+    """
+    places = problem.network().voltage_places
+    narrowed: Array = places.limits_pu + SIDES * places.margins_pu
+    return narrowed[..., None, None]
 
 
 def voltage_excess_pu(problem: Problem, voltages_pu: Array) -> Array:
-    """Return how far voltages [bus, trajectory, slot] lie above (+) or below (-) their limits."""
+    """Return how far voltages [place, trajectory, slot] lie above (+) or below (-) their limits."""
     low, high = limits_pu(problem)
     excess: Array = voltages_pu - voltages_pu.clip(low, high)
     return excess
@@ -104,19 +120,20 @@ def network_excess(problem: Problem, setpoints: Array) -> NetworkExcess:
     """Return how far these very trajectories pass the feeder's limits."""
     model, flow = problem.network_model, problem.flow(setpoints)
     voltages_pu = flow.voltage_pu
-    collapsed = np.isnan(flow.voltage[0]) & model.can_collapse
+    collapsed = ~flow.is_solved & model.can_collapse
     if collapsed.any():
-        stand_in_pu = limits_pu(problem)[0] * (1 - _strain(problem, setpoints) ** 2)
+        strain = _strain(problem, setpoints)[flow.network.voltage_places.rows]
+        stand_in_pu = limits_pu(problem)[0] * (1 - strain**2)
         voltages_pu = np.where(collapsed, stand_in_pu, voltages_pu)
-    overload = np.nan_to_num(-_spare_rating(problem, flow)).clip(0)
+    overload = np.nan_to_num(-_spare_rating(flow)).clip(0)
     return NetworkExcess(voltage_excess_pu(problem, voltages_pu), overload, collapsed)
 
 
 def network_breach(problem: Problem, setpoints: Array) -> float:
     """Return a band's worst breach of a voltage limit or rating, as a multiple of the accuracy."""
     excess = network_excess(problem, problem.network_model.cases(setpoints))
-    of_voltage = np.abs(excess.voltage_pu).max() / VOLTAGE_ACCURACY_PU
-    return float(max(of_voltage, excess.overload.max() / RATING_ACCURACY))
+    of_voltage = excess.worst_pu / VOLTAGE_ACCURACY_PU
+    return float(max(of_voltage, excess.worst_overload / RATING_ACCURACY))
 
 
 def margins(problem: Problem, setpoints: Array) -> Margins:
@@ -124,11 +141,12 @@ def margins(problem: Problem, setpoints: Array) -> Margins:
     flow = problem.flow(problem.network_model.cases(setpoints))
     low, high = limits_pu(problem)
     to_upper, to_lower = high - flow.voltage_pu, flow.voltage_pu - low
-    to_upper[0] = to_lower[0] = np.inf  # the substation's voltage is fixed
+    fixed = slice(flow.network.voltage_places.varying.start or 0)
+    to_upper[fixed] = to_lower[fixed] = np.inf
     return Margins(
         upper_pu=to_upper.min(axis=1),
         lower_pu=to_lower.min(axis=1),
-        rating=_spare_rating(problem, flow).min(axis=1),
+        rating=_spare_rating(flow).min(axis=1),
     )
 
 
@@ -142,18 +160,9 @@ def line_rows(scenario: Scenario, problem: Problem) -> list[int]:
     return [max(index[line.from_bus], index[line.to_bus]) for line in scenario.feeder.lines]
 
 
-def feeding_line(bus: Bus) -> str:
-    """Name the line that feeds a bus, by its two ends."""
-    return f"{bus.line.parent}-{bus.name}" if bus.line else ""
-
-
-def _spare_rating(problem: Problem, flow: Flow) -> Array:
-    """Return the share of each line's rating that is unused. It is infinite with no rating."""
-    ratings = [(bus.line.rating if bus.line else None) or np.inf for bus in problem.buses]
-    rated = np.flatnonzero(np.isfinite(ratings))
-    spare = np.full_like(flow.voltage, np.inf)
-    if len(rated):
-        spare[rated] = 1 - flow.loading[rated] / np.reshape(ratings, (-1, 1, 1))[rated]
+def _spare_rating(flow: Flow) -> Array:
+    """Return the share of each rating that is unused, beyond any margin for deadbands."""
+    spare: Array = 1 - flow.network.rated_places.margins[:, None, None] - flow.rating_shares
     return spare
 
 

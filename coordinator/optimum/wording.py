@@ -11,6 +11,7 @@ from feederflex.coordinator.optimum import limits
 from feederflex.coordinator.optimum.assessment import Breach, BreachKind
 from feederflex.scenarios.arrays import Array
 from feederflex.scenarios.inputs.mistakes import listed
+from feederflex.scenarios.networks.places import Places
 from feederflex.scenarios.problem import Problem
 
 _BREACHES = {
@@ -37,8 +38,10 @@ class _UnmetLimit(NamedTuple):
     subject: str  # such as "the rating"
     preposition: str
     noun: str  # "bus" or "line"
-    names: list[str]  # by row
-    excess: Array  # [row, UP or LOW, slot], positive where it is to blame
+    places: Places
+    excess: Array  # [place, UP or LOW, slot], positive where it is to blame
+    margins: Array  # by place, for the regulators' deadbands
+    unit: str  # of those
 
 
 def breach_in_words(breach: Breach) -> str:
@@ -48,7 +51,8 @@ def breach_in_words(breach: Breach) -> str:
         return f"the voltage collapses in slot {breach.slot}, worst at {place}"
     level, unit = breach.level or ("", "")
     miss = miss.format(level=level, unit=unit)
-    return f"{place} is {breach.amount:.3g} {miss} in slot {breach.slot}"
+    narrowed = _narrowed(breach.margin, miss.partition(" ")[0])
+    return f"{place} is {breach.amount:.3g} {miss} in slot {breach.slot}{narrowed}"
 
 
 def worst_in_words(breaches: Sequence[Breach]) -> str:
@@ -91,14 +95,14 @@ def named_places(noun: str, names: list[str]) -> str:
 def no_width_in_words(problem: Problem, setpoints: Array, closed: Sequence[int], proof: str) -> str:
     """Name the limits that leave some slots no width. `proof` says what is known of the others."""
     margins = limits.margins(problem, setpoints[..., closed])
-    buses, lines = list(problem.bus_index), [limits.feeding_line(bus) for bus in problem.buses]
+    buses, lines = problem.network().voltage_places, problem.network().rated_places
     causes = []
-    for subject, noun, names, accuracies in (
+    for subject, noun, places, accuracies in (
         ("the upper voltage limit at", "bus", buses, margins.upper_pu / VOLTAGE_ACCURACY_PU),
         ("the lower voltage limit at", "bus", buses, margins.lower_pu / VOLTAGE_ACCURACY_PU),
         ("the rating of", "line", lines, margins.rating / RATING_ACCURACY),
     ):
-        if reached := [names[row] for row in np.flatnonzero(accuracies.min(axis=1) <= 2)]:
+        if reached := places.grouped(np.flatnonzero(accuracies.min(axis=1) <= 2)):
             causes.append(f"{subject} {named_places(noun, reached)}")
     cause = " and ".join(causes) or "the voltage limits"
     words = f"no width in {named_slots(closed)}: no room is left by {cause}"
@@ -120,7 +124,7 @@ def uncontained_in_words(problem: Problem, shortfall: Array) -> str:
 def unmet_in_words(problem: Problem, pressure: Array, nearest: Array | None = None) -> str:
     """Name the feeder's limits that cannot be met.
 
-    `pressure` is [bus, UP or LOW, slot]: a voltage's multiplier or its excess, positive at the
+    `pressure` is [place, UP or LOW, slot]: a voltage's multiplier or its excess, positive at the
     upper limit. `nearest` are set-points that come as near to the limits as any, and show
     overloads and collapse.
     """
@@ -132,10 +136,10 @@ def unmet_in_words(problem: Problem, pressure: Array, nearest: Array | None = No
     excess = limits.network_excess(problem, nearest)
     if excess.collapsed.any() or not pressure.any():  # with no flow, multipliers mean nothing
         pressure = excess.voltage_pu
-    lines = [limits.feeding_line(bus) for bus in problem.buses]
-    unmet = [_UnmetLimit("the rating", "on", "line", lines, excess.overload - RATING_ACCURACY / 10)]
-    voltages_hold = np.abs(excess.voltage_pu).max() <= VOLTAGE_ACCURACY_PU / 10
-    if not (voltages_hold and excess.overload.max() > 0):
+    lines, overload = problem.network().rated_places, excess.overload - RATING_ACCURACY / 10
+    unmet = [_UnmetLimit("the rating", "on", "line", lines, overload, 100 * lines.margins, "%")]
+    voltages_hold = excess.worst_pu <= VOLTAGE_ACCURACY_PU / 10
+    if not (voltages_hold and excess.worst_overload > 0):
         unmet += _unmet_voltages(problem, pressure)
     words = _conflict_in_words(unmet)
     if slots := np.flatnonzero(excess.collapsed.any(axis=0)).tolist():
@@ -145,10 +149,19 @@ def unmet_in_words(problem: Problem, pressure: Array, nearest: Array | None = No
 
 def _unmet_voltages(problem: Problem, pressure: Array) -> list[_UnmetLimit]:
     """Return the lower and the upper limit, with the one that is pressed harder first."""
-    leftover, buses = _LEFTOVER * np.abs(pressure).max(), list(problem.bus_index)
+    leftover = _LEFTOVER * np.abs(pressure).max(initial=0.0)
+    buses = problem.network().voltage_places
     sides = {"lower": -pressure, "upper": pressure}
     return [
-        _UnmetLimit(f"the {side} voltage limit", "at", "bus", buses, sides[side] - leftover)
+        _UnmetLimit(
+            f"the {side} voltage limit",
+            "at",
+            "bus",
+            buses,
+            sides[side] - leftover,
+            buses.margins_pu,
+            "pu",
+        )
         for side in sorted(sides, key=lambda side: -sides[side].clip(0).sum())
     ]
 
@@ -160,15 +173,22 @@ def _conflict_in_words(unmet: list[_UnmetLimit]) -> str:
         if not (excess > 0).any():
             continue
         worst_first = np.argsort(-excess.max(axis=1), kind="stable")
-        names = [limit.names[row] for row in worst_first if excess[row].max() > 0]
+        blamed = [place for place in worst_first if excess[place].max() > 0]
+        names = limit.places.grouped(blamed)
         slots = np.flatnonzero((excess > 0).any(axis=0)).tolist()
         # Limits of several kinds conflict together, though each alone might be met.
         verb = "holds" if clauses else "cannot be met"
         clauses.append(
             f"{limit.subject} {verb} {limit.preposition} {named_places(limit.noun, names)} "
-            f"in {named_slots(slots)}"
+            f"in {named_slots(slots)}{_narrowed(limit.margins[blamed].max(), limit.unit)}"
         )
     return ", while ".join(clauses) or "the voltage limits cannot all be met"
+
+
+def _narrowed(margin: float, unit: str) -> str:
+    if not margin:
+        return ""
+    return f" (with {margin:.2g} {unit} kept clear for regulators' deadbands)"
 
 
 def _counted_noun(noun: str, count: int) -> str:

@@ -169,7 +169,8 @@ def _why_infeasible(band: Assessment, reports: dict[str, Report], has_lost_buses
         from feederflex.coordinator.optimum.solver import why_infeasible
 
         return why_infeasible(problem)
-    if has_lost_buses:  # whose limits press on their parent's multipliers, and would be misnamed
+    # Lost buses' limits press on their parent's multipliers, and a bus's do not tell its phases.
+    if has_lost_buses or problem.network_model.has_phases:
         pressure = limits.network_excess(problem, band.setpoints).voltage_pu
     else:
         pressure = np.array([reports[name].voltage_multipliers for name in problem.bus_index])

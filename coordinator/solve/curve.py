@@ -163,8 +163,8 @@ class Curve:
 
 
 def _worst_by_iterate(excess: Array) -> Array:
-    """Reduce [bus, trajectory, slot], in which each iterate has two trajectories."""
-    return np.asarray(np.abs(excess).max(axis=(0, 2)).reshape(-1, 2).max(axis=1))
+    """Reduce [place, trajectory, slot], in which each iterate has two trajectories."""
+    return np.asarray(np.abs(excess).max(axis=(0, 2), initial=0.0).reshape(-1, 2).max(axis=1))
 
 
 def _edges_kw(problem: Problem, trajectories: Array) -> Array:

@@ -15,7 +15,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from feederflex.scenarios.arrays import Array, P, Q
-from feederflex.scenarios.networks.phases.wiring import Regulator, Wiring
 from feederflex.scenarios.networks.places import RatedPlaces, VoltagePlaces
 
 # What a rating limits: the current, stated as the apparent power that it carries at nominal
@@ -69,8 +68,6 @@ class BusData(Protocol):
     def v_min(self) -> float: ...
     @property
     def v_max(self) -> float: ...
-    @property
-    def wiring(self) -> Wiring | None: ...
 
 
 class DeviceData(Protocol):
@@ -82,6 +79,17 @@ class DeviceData(Protocol):
     def bus(self) -> str: ...
     @property
     def fallback(self) -> Array: ...
+
+
+class RegulatorData(Protocol):
+    """What any reader of a flow may ask of a regulator."""
+
+    @property
+    def name(self) -> str: ...
+    @property
+    def lowest(self) -> float: ...
+    @property
+    def highest(self) -> float: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -188,7 +196,10 @@ class Network(ABC):
     is_exact: ClassVar[bool]  # if not, its bands are also checked by the exact AC power flow
     can_collapse: ClassVar[bool]  # so that some injections have no flow
     flow_cost: ClassVar[int]  # the work of a flow, against that of a linear one
+    # By how much rounding can move a flow's voltages and powers, in per unit, if that matters.
+    flow_noise: ClassVar[float] = 0.0
     keeps_ratings: ClassVar[bool]
+    has_phases: ClassVar[bool] = False  # so that its places are legs and conductors
     lowest_voltage_pu: ClassVar[float]  # whatever a bus's own limit allows
     # The backward and forward sweeps that the agents need for one flow.
     sweeps_per_flow: ClassVar[int]
@@ -207,9 +218,14 @@ class Network(ABC):
     def voltage_peaks(edges: Array, solve: Callable[[Array], Flow]) -> tuple[Flow, Array]:
         """Return a flow whose first two trajectories are the edges, and a margin for voltages.
 
-        The margin is [bus, ..., slot]: how far a squared voltage can rise above that of both edges
+        The margin is [place, ..., slot]: how far a squared voltage can rise above both edges'
         between them. `solve` gives the flow of set-points [device, P or Q, ..., trajectory, slot].
         """
+
+    @staticmethod
+    def voltage_dips(flow: Flow) -> Array:
+        """Return likewise how far one can fall below both edges', from that flow."""
+        return np.zeros_like(flow.voltage[..., 0, :])
 
     @staticmethod
     @abstractmethod
@@ -267,7 +283,7 @@ class Network(ABC):
         )
 
     @cached_property
-    def regulators(self) -> list[Regulator]:
+    def regulators(self) -> Sequence[RegulatorData]:
         """Those whose taps move, in the order of their buses."""
         return []
 

@@ -3,18 +3,23 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
 from feederflex.scenarios.arrays import KW_PER_MW, Array, P, Phasors
-from feederflex.scenarios.networks.ac import AcNetwork
+from feederflex.scenarios.networks.ac import AcNetwork, peak_above_edges
 from feederflex.scenarios.networks.network import BusData, DeviceData, Flow, Network
-from feederflex.scenarios.networks.phases.wiring import Regulator
+from feederflex.scenarios.networks.phases.wiring import Regulator, Wiring
 from feederflex.scenarios.networks.places import RatedPlaces, VoltagePlaces
 
 if TYPE_CHECKING:
     from feederflex.scenarios.networks.phases.nodal import NodalModel
+
+
+class WiredBus(BusData, Protocol):
+    @property
+    def wiring(self) -> Wiring | None: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,10 +64,11 @@ class PhaseNetwork(Network):
     )
     default_algorithm = "admm"
     phrases = AcNetwork.phrases
-    has_losses = keeps_ratings = is_exact = can_collapse = True
+    has_losses = keeps_ratings = is_exact = can_collapse = has_phases = True
     is_convex = False
     local_allowance = AcNetwork.local_allowance
     flow_cost = 3 * AcNetwork.flow_cost
+    flow_noise = 1e-6  # a switch's admittance can be a billion times a load's
     lowest_voltage_pu = AcNetwork.lowest_voltage_pu
     sweeps_per_flow = AcNetwork.sweeps_per_flow
 
@@ -76,10 +82,15 @@ class PhaseNetwork(Network):
         return AcNetwork.voltage_peaks(edges, solve)
 
     @staticmethod
+    def voltage_dips(flow: Flow) -> Array:
+        """Phases pull on each other with either sign, so a voltage need not be concave."""
+        return peak_above_edges(-flow.voltage)
+
+    @staticmethod
     def meter_kw(setpoints_kw: Array, solve: Callable[[Array], Flow]) -> Array:
         return AcNetwork.meter_kw(setpoints_kw, solve)
 
-    def __init__(self, buses: Sequence[BusData], devices: Sequence[DeviceData]) -> None:
+    def __init__(self, buses: Sequence[WiredBus], devices: Sequence[DeviceData]) -> None:
         super().__init__(buses, devices)
         self._wirings = [bus.wiring for bus in buses if bus.wiring]
 
@@ -92,7 +103,7 @@ class PhaseNetwork(Network):
         # Imported here, since SciPy would slow the start of every balanced run.
         from feederflex.scenarios.networks.phases.nodal import NodalModel
 
-        return NodalModel(self.buses, self.devices)
+        return NodalModel(self.buses, self._wirings, self.devices)
 
     @cached_property
     def regulators(self) -> list[Regulator]:

@@ -41,8 +41,10 @@ class Solution(NamedTuple):
 class NodalModel:
     """Nodes are in the order of the buses, and so are legs and the terminals of feeds."""
 
-    def __init__(self, buses: Sequence[BusData], devices: Sequence[DeviceData]) -> None:
-        self.wirings = wirings = [bus.wiring for bus in buses if bus.wiring]
+    def __init__(
+        self, buses: Sequence[BusData], wirings: Sequence[Wiring], devices: Sequence[DeviceData]
+    ) -> None:
+        self.wirings = wirings
         rows = {bus.name: row for row, bus in enumerate(buses)}
         self.first_node = _starts(len(wiring.conductors) for wiring in wirings)
         self.first_leg = _starts(len(wiring.legs) for wiring in wirings)
