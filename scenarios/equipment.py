@@ -116,3 +116,4 @@ class Level:
     bus: str
     phase_kv: Annotated[float, Range(0.0005, 2000), "from phase to neutral"]
     is_split: Annotated[bool, "whether two phases are twice that apart, and not √3 times"] = False
+    nodes: Annotated[str | None, 'its conductors\' numbers in another tool, as "n=10 d=11"'] = None

@@ -13,6 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from feederflex.scenarios.arrays import KW_PER_MW, Array, P
+from feederflex.scenarios.circuit.circuit import Circuit
 from feederflex.scenarios.devices.limits import Device
 from feederflex.scenarios.market import Market
 from feederflex.scenarios.model import (
@@ -37,7 +38,7 @@ SIZES_PER_SCALE = 5  # the feeder's power scale is its devices' total size over 
 class Bus:
     """All that one agent is told. Voltage limits are squared.
 
-    At the substation, `line` is None and both limits are its fixed voltage.
+    At the substation, `line` is None. On a balanced feeder, both limits there are its voltage.
     """
 
     name: str
@@ -259,7 +260,7 @@ def build_problem(scenario: Scenario) -> Problem:
     own_limits, network = {bus.name: bus for bus in feeder.buses}, NETWORKS[feeder.power_flow]
 
     def limits_pu(name: str) -> tuple[float, float]:
-        if name == feeder.substation:
+        if name == feeder.substation and not feeder.is_unbalanced:
             return feeder.v_substation_pu, feeder.v_substation_pu
         own = own_limits.get(name, feeder)
         low = feeder.v_min_pu if own.v_min_pu is None else own.v_min_pu
@@ -291,6 +292,8 @@ def build_problem(scenario: Scenario) -> Problem:
             )
         )
         pending.extend((branch.child, branch) for branch in reversed(children))
+    if feeder.is_unbalanced:
+        buses = _wired(buses, scenario)
     weights = scenario.profiles.series(objective.weights)
     goal = Goal(
         objective.utility,
@@ -300,6 +303,28 @@ def build_problem(scenario: Scenario) -> Problem:
         _market(scenario),
     )
     return Problem(tuple(buses), devices, goal)
+
+
+def _wired(buses: list[Bus], scenario: Scenario) -> list[Bus]:
+    """Return an unbalanced feeder's buses, each with its wiring."""
+    circuit = Circuit(scenario.feeder)
+    devices_at = defaultdict(list)
+    for device in scenario.devices:
+        devices_at[device.bus].append(device)
+    branches = {}
+    for line in (bus.line for bus in buses if bus.line):
+        impedance = circuit.rough_impedance(line.child)
+        branches[line.child] = Branch(line.parent, line.child, impedance.real, impedance.imag)
+    return [
+        replace(
+            bus,
+            line=branches.get(bus.name),
+            children=tuple(branches[line.child] for line in bus.children),
+            power_flow="phases",
+            wiring=circuit.wiring(bus.name, devices_at[bus.name], bus.v_max**0.5),
+        )
+        for bus in buses
+    ]
 
 
 def _market(scenario: Scenario) -> Market | None:
@@ -320,5 +345,5 @@ def _branch(line: Line, parent: str, feeder: Feeder) -> Branch:
     rating = None
     if line.rating_kva and NETWORKS[feeder.power_flow].keeps_ratings:
         rating = line.rating_kva / KW_PER_MW
-    r, x = line.r_ohm / base_ohm, line.x_ohm / base_ohm
+    r, x = (line.r_ohm or 0.0) / base_ohm, (line.x_ohm or 0.0) / base_ohm
     return Branch(parent, child, r, x, ratio**2, rating, feeder.rating_basis)

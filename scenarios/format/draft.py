@@ -32,6 +32,10 @@ class Draft:
     is_actual: bool = False  # what came to pass, in which a device may well miss a limit
     version: int | None = None  # of the format, if it was read from a file
 
+    @property
+    def is_unbalanced(self) -> bool:
+        return self.feeder.values.get("phases") is not None
+
     @classmethod
     def empty(cls, source: str) -> "Draft":
         tables = (RawTable({}, source, item) for item in ("", "[feeder]", "[objective]"))

@@ -13,8 +13,16 @@ import numpy as np
 
 from feederflex.scenarios.devices.kind import OUT_OF_REACH, PROFILE
 from feederflex.scenarios.errors import InputError
+from feederflex.scenarios.format import unbalanced
 from feederflex.scenarios.format.draft import Draft, name_in
-from feederflex.scenarios.format.keys import FEEDER, FEEDER_LISTS, HEADING, ITEMS, OBJECTIVE
+from feederflex.scenarios.format.keys import (
+    FEEDER,
+    FEEDER_LISTS,
+    HEADING,
+    ITEMS,
+    NAMED_BY,
+    OBJECTIVE,
+)
 from feederflex.scenarios.format.profile_table import read_profiles, with_checked_time
 from feederflex.scenarios.format.topology import check_tree
 from feederflex.scenarios.inputs.caps import check_size
@@ -29,6 +37,8 @@ _VOLTAGE_LIMITS = "v_min_pu", "v_max_pu"
 
 def validated(draft: Draft, mistakes: Mistakes) -> Scenario | None:
     """Check a draft and build its scenario, which is sound only if no mistake has been added."""
+    if draft.is_unbalanced:
+        unbalanced.add_implied_lines(draft)
     devices = [table for kind in KINDS for table in draft.lists[kind]]
     size = {"buses": len(draft.lists["lines"]) + 1, "devices": len(devices)}
     check_size(draft.heading.source, **size)
@@ -41,8 +51,10 @@ def validated(draft: Draft, mistakes: Mistakes) -> Scenario | None:
         kind: tuple(schema.build(table, mistakes) for table in draft.lists[kind])
         for kind, schema in ITEMS.items()
     }
-    if draft.feeder.values.get("phases") is None:
-        _check_impedances(draft.lists["lines"], mistakes)
+    if draft.is_unbalanced:
+        _check_equipment(draft, mistakes)
+    else:
+        unbalanced.check_balanced(draft, mistakes)
     _check_unique_ids(devices, mistakes)
     _check_unique_ids(draft.lists["lines"], mistakes)
     _check_unique_ids(draft.lists["products"], mistakes)
@@ -55,7 +67,7 @@ def validated(draft: Draft, mistakes: Mistakes) -> Scenario | None:
     ]
     if _check_rising(FEEDER, draft.feeder, _VOLTAGE_LIMITS, mistakes):
         for bus in draft.lists["buses"]:
-            _check_own_limits(bus, draft.feeder, mistakes)
+            _check_own_limits(bus, draft, mistakes)
     if "lines" not in draft.broken:
         _check_network(draft, devices, mistakes)
     uses = list(_profile_uses(draft))
@@ -77,15 +89,22 @@ def validated(draft: Draft, mistakes: Mistakes) -> Scenario | None:
     if objective.utility == "reserve" and "products" not in draft.broken:
         _check_reserve(objective, draft.objective, mistakes)
     feeder = replace(feeder, **{kind: items.pop(kind) for kind in FEEDER_LISTS})
-    return Scenario(
+    scenario = Scenario(
         heading.name, heading.slot_minutes, profiles, feeder, objective=objective, **items
     )
+    if feeder.is_unbalanced and not mistakes:
+        unbalanced.check_circuit(draft, scenario, mistakes)
+    return scenario
 
 
-def _check_impedances(lines: list[RawTable], mistakes: Mistakes) -> None:
-    for table in lines:
-        if missing := tuple(key for key in ("r_ohm", "x_ohm") if table.values.get(key) is None):
-            mistakes.add(table, missing, "missing")
+def _check_equipment(draft: Draft, mistakes: Mistakes) -> None:
+    unbalanced.check_keys(draft, mistakes)
+    # A regulator names either of these by its id.
+    _check_unique_ids(draft.lists["transformers"] + draft.lists["elements"], mistakes)
+    for kind in ("line_codes", "regulators", "shunts", "levels"):
+        _check_unique_ids(draft.lists[kind], mistakes, NAMED_BY[kind])
+    for table in draft.lists["regulators"]:
+        _check_rising(ITEMS["regulators"], table, ("min_tap", "max_tap"), mistakes)
 
 
 def _check_reserve(objective: Objective, table: RawTable, mistakes: Mistakes) -> None:
@@ -117,12 +136,14 @@ def _check_rising(
     return True
 
 
-def _check_own_limits(bus: RawTable, feeder: RawTable, mistakes: Mistakes) -> None:
+def _check_own_limits(bus: RawTable, draft: Draft, mistakes: Mistakes) -> None:
+    feeder = draft.feeder
     usual = {key: FEEDER.valid(feeder, key) for key in _VOLTAGE_LIMITS}
     _check_rising(
         ITEMS["buses"], replace(bus, values=usual | bus.values), _VOLTAGE_LIMITS, mistakes
     )
-    if (name := name_in(bus, "name")) and name == name_in(feeder, "substation"):
+    name = name_in(bus, "name")
+    if name and name == name_in(feeder, "substation") and not draft.is_unbalanced:
         mistakes.add(bus, "name", "is the substation, whose voltage is v_substation_pu")
 
 
@@ -138,7 +159,8 @@ def _check_network(draft: Draft, devices: list[RawTable], mistakes: Mistakes) ->
     )
     if substation in buses:
         check_tree(substation, lines, tables, mistakes)
-    named = [(table, "bus") for table in devices] + [(t, "name") for t in draft.lists["buses"]]
+    placed = [*devices, *draft.lists["shunts"], *draft.lists["levels"]]
+    named = [(table, "bus") for table in placed] + [(t, "name") for t in draft.lists["buses"]]
     for table, key in [(draft.feeder, "substation"), *named]:
         bus = name_in(table, key)
         if bus and bus not in buses and not (key == "bus" and bus == substation):

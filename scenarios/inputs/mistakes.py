@@ -59,6 +59,9 @@ class Mistakes:
         if error_type is None and self._items:
             raise MistakeList(self._lines())
 
+    def __len__(self) -> int:
+        return len(self._items)
+
     def add(self, table: RawTable, keys: str | tuple[str, ...], problem: str) -> None:
         """Blame one key, several that disagree, or with `()` the table as a whole."""
         keys = (keys,) if isinstance(keys, str) else keys

@@ -1,0 +1,1 @@
+"""Turns an unbalanced feeder as the user wrote it into each bus's `Wiring`."""
