@@ -15,7 +15,7 @@ from feederflex.scenarios.model import Feeder, Line
 # An admittance must be finite, so this stands in for no impedance. It drops 1e-6 pu for each Mvar.
 _LEAST_IMPEDANCE_PU = 1e-6j
 _NO_IMPEDANCE_PU = 1e-10
-# Of a winding's rating, from its ends to earth. It fixes a floating delta's voltages, as in OpenDSS.
+# Of a winding's rating, from its ends to earth. It holds a floating delta, as in OpenDSS.
 _ANTI_FLOAT = 1e-6
 _ROUNDING = 1e-6  # of a matrix's largest entry
 _WORST_CONDITION = 1e12
