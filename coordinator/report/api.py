@@ -13,7 +13,7 @@ import feederflex
 from feederflex.coordinator.analysis.band import Band
 from feederflex.coordinator.analysis.theory_figures import theory_lines
 from feederflex.coordinator.analysis.verification import Verification, examine
-from feederflex.coordinator.report import market, network, power, stores
+from feederflex.coordinator.report import market, power, stores
 from feederflex.coordinator.report.charts import number, slot_axis
 from feederflex.coordinator.report.effort import (
     agents_effort,
@@ -21,7 +21,9 @@ from feederflex.coordinator.report.effort import (
     safe_width_charts,
 )
 from feederflex.coordinator.report.feeder import draw_feeder
+from feederflex.coordinator.report.network import NetworkView
 from feederflex.coordinator.report.out_file import writing
+from feederflex.coordinator.report.phases import PhaseView
 from feederflex.coordinator.report.text import busiest_channels, size_in_words, worst_delays
 from feederflex.coordinator.report.timeline import build_timeline
 from feederflex.coordinator.report.verdict import judge
@@ -53,17 +55,16 @@ def report(
 def _content(result: Result) -> dict[str, Any]:
     problem, found = build_problem(result.scenario), examine(result)
     verdict = judge(result, found)
-    unrated = sum(line.rating_kva is None for line in result.scenario.feeder.lines)
-    is_ac, lines = problem.network_model.is_exact, len(problem.buses) - 1
-    shows_lines = lines > 0 and (is_ac or unrated < lines)
+    network = (
+        PhaseView(problem) if problem.substation.wiring else NetworkView(result.scenario, problem)
+    )
     return {
         "version": feederflex.__version__,
         "summary": result.summary,
         "scenario": result.scenario,
         "buses": len(problem.buses),
-        "is_ac": is_ac,
-        "unrated_lines": unrated,
-        "shows_lines": shows_lines,
+        "is_ac": problem.network_model.is_exact,
+        "network": network,
         "has_stores": bool(stores.stores_by_kind(result.scenario)),
         "device_width_kw": result.device_width_kw,
         "found": found,
@@ -74,8 +75,8 @@ def _content(result: Result) -> dict[str, Any]:
         "theory": [line.removeprefix("Theory").strip() for line in theory_lines(result.summary)]
         if verdict.is_offered
         else [],
-        **dict.fromkeys(("band", "fleets", "voltages", "lines")),
-        **(_drawn(result, problem, found, shows_lines) if found.ac else {}),
+        **dict.fromkeys(("band", "fleets")),
+        **(_drawn(result, problem, found, network) if found.ac else {}),
         "day": power.day_charts(result) if len(result.operation.get("slot", ())) else None,
         "offers": market.offers_of(result) if verdict.is_offered else [],
         "rankings": market.rankings(result),
@@ -93,7 +94,7 @@ def _content(result: Result) -> dict[str, Any]:
 
 
 def _drawn(
-    result: Result, problem: Problem, found: Verification, shows_lines: bool
+    result: Result, problem: Problem, found: Verification, network: NetworkView | PhaseView
 ) -> dict[str, Any]:
     """Draw the band from its set-points alone, so that an edited envelope cannot flatter it."""
     tables: dict[str, Any] = setpoint_tables(result.scenario, problem, Band.of(result).setpoints)
@@ -102,15 +103,13 @@ def _drawn(
     result, axis = replace(result, **tables), slot_axis(result.scenario)
     is_ac = problem.network_model.is_exact
     drawn: dict[str, Any] = {"fleets": list(stores.fleets(result, problem, axis))}
-    if shows_lines:
-        drawn["lines"] = network.lines(result, problem, axis, found.ac_buses)
+    network.draw(result, axis, found, has_flow="envelope" in tables)
     if "envelope" in tables:  # or else the voltage collapses
         charts = (
             power.band_chart(result, axis, found.ac, is_ac),
             power.filling_chart(result, axis, is_ac),
         )
         drawn["band"] = {"width_kw": result.width_kw, "charts": charts}
-        drawn["voltages"] = network.voltages(result, problem, axis, found.ac)
     return drawn
 
 

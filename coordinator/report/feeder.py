@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from math import ceil
 
+from feederflex.coordinator.report.phases import in_order, phase_in_words, phase_style
 from feederflex.coordinator.report.text import size_in_words
 from feederflex.coordinator.results.result import Result
 from feederflex.scenarios.inputs.mistakes import listed
@@ -39,6 +40,7 @@ class Node:
     line_about: str
     grade: int
     mark: str  # what is valuable here, if anything
+    phase_style: str | None  # of the line, on an unbalanced feeder
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,7 @@ class Drawing:
     rows: int
     grades: list[str]
     busiest: list[Traffic]
+    phases: dict[str, str]  # the style of each set of phases that some line has
 
     @property
     def is_named(self) -> bool:
@@ -70,21 +73,31 @@ def draw_feeder(result: Result, problem: Problem, marks: Mapping[str, str]) -> D
     for bus in problem.buses:
         line = traffic.get(bus.name)
         devices = listed([device.id for device in bus.devices]) or "no devices"
+        phases = phases_of(bus)
+        name = f"bus {bus.name} ({phases})" if phases else f"bus {bus.name}"
         nodes.append(
             Node(
                 label=shortened(bus.name),
-                about=f"bus {bus.name}{' (at fallback)' * (bus.name in lost)}: {devices}",
+                about=f"{name}{' (at fallback)' * (bus.name in lost)}: {devices}",
                 role="lost" if bus.name in lost else role_of(bus),
                 at=places[bus.name],
                 parent_at=places[bus.line.parent] if bus.line else None,
                 line_about=_about(line) if line else "",
                 grade=ceil(_GRADES * line.bytes / most) if line and most else 0,
                 mark=marks.get(bus.name, ""),
+                phase_style=phase_style(phases) if phases else None,
             )
         )
     grades = [size_in_words(most * grade / _GRADES) for grade in range(1, _GRADES + 1) if most]
     busiest = sorted(traffic.values(), key=lambda line: -line.bytes)[: _BUSIEST if most else 0]
-    return Drawing(nodes, columns, rows, grades, busiest)
+    found = in_order(filter(None, map(phases_of, problem.buses[1:])))
+    legend = {phase_in_words(phases): phase_style(phases) for phases in found}
+    return Drawing(nodes, columns, rows, grades, busiest, legend)
+
+
+def phases_of(bus: Bus) -> str:
+    """Name a bus's phases, such as "ab". A balanced feeder's buses have no name for theirs."""
+    return "".join(phase for phase in "abc" if bus.wiring and phase in bus.wiring.conductors)
 
 
 def lay_out(problem: Problem) -> dict[str, tuple[int, int]]:

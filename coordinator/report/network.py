@@ -4,12 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from feederflex.coordinator.analysis.verification import Verification
 from feederflex.coordinator.optimum.limits import limits_pu, line_name, line_rows
 from feederflex.coordinator.report.charts import Axis, Chart, Series, sides
 from feederflex.coordinator.report.totals import both_sides
 from feederflex.coordinator.results.result import Result
 from feederflex.coordinator.results.tables import Table
 from feederflex.scenarios.arrays import LOW, UP, Array
+from feederflex.scenarios.model import Scenario
 from feederflex.scenarios.problem import Problem
 
 _MOST_LISTED = 6
@@ -50,6 +52,26 @@ class LineLoad:
 class Lines:
     charts: list[Chart]
     fullest: list[LineLoad]
+
+
+class NetworkView:
+    """What the page shows of a balanced feeder's network. It has no charts until `draw`."""
+
+    template = "network.html"
+
+    def __init__(self, scenario: Scenario, problem: Problem) -> None:
+        self._problem, lines = problem, scenario.feeder.lines
+        self.unrated_lines = sum(line.rating_kva is None for line in lines)
+        shows_lines = lines and (problem.network_model.is_exact or self.unrated_lines < len(lines))
+        self.sections = ("voltages", "lines") if shows_lines else ("voltages",)
+        self.voltages: Voltages | None = None
+        self.lines: Lines | None = None
+
+    def draw(self, result: Result, axis: Axis, found: Verification, has_flow: bool) -> None:
+        if "lines" in self.sections:
+            self.lines = lines(result, self._problem, axis, found.ac_buses)
+        if has_flow:
+            self.voltages = voltages(result, self._problem, axis, found.ac)
 
 
 def voltages(result: Result, problem: Problem, axis: Axis, ac: Table) -> Voltages | None:

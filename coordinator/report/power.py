@@ -3,6 +3,7 @@
 import numpy as np
 
 from feederflex.coordinator.analysis.theory import water_level
+from feederflex.coordinator.report import phases
 from feederflex.coordinator.report.charts import Axis, Chart, Series, sides, slot_axis
 from feederflex.coordinator.report.stores import stores_by_kind
 from feederflex.coordinator.report.totals import Totals, both_sides, of_devices
@@ -57,15 +58,12 @@ def day_charts(result: Result) -> list[Chart]:
         Series("requested", "lower", day["request_kw"]),
         Series("metered", "ink dashed", day["metered_kw"]),
     ]
-    voltages = Series("all buses", "band", day["v_highest_pu"], day["v_lowest_pu"])
-    return [
+    charts = [
         Chart("Power at the substation (kW exported)", axis, power),
         Chart("Missed (kW)", axis, [Series("missed", "bad", day["missed_kw"])], covers=[0]),
-        Chart(
-            "True voltages (pu)",
-            axis,
-            [voltages],
-            [feeder.v_min_pu, feeder.v_max_pu],
-            least_span=0.01,
-        ),
     ]
+    if result.delivered_buses:
+        return charts + phases.day_charts(result, axis)
+    voltages = Series("all buses", "band", day["v_highest_pu"], day["v_lowest_pu"])
+    limits = feeder.v_min_pu, feeder.v_max_pu
+    return [*charts, Chart("True voltages (pu)", axis, [voltages], limits, least_span=0.01)]
