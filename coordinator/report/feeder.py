@@ -5,8 +5,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from math import ceil
 
-from feederflex.coordinator.report.phases import in_order, phase_in_words, phase_style
+from feederflex.coordinator.report.phases import phase_in_words, phase_style
 from feederflex.coordinator.report.text import size_in_words
+from feederflex.coordinator.results.phase_rows import in_order
 from feederflex.coordinator.results.result import Result
 from feederflex.scenarios.inputs.mistakes import listed
 from feederflex.scenarios.problem import Bus, Problem

@@ -3,7 +3,7 @@
 Each chart sums up many buses or lines, so the page does not grow with the feeder.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from feederflex.coordinator.analysis.verification import Verification
 from feederflex.coordinator.report.charts import Axis, Chart, Series, sides, ticks_up_to
 from feederflex.coordinator.report.totals import both_sides
+from feederflex.coordinator.results.phase_rows import in_order
 from feederflex.coordinator.results.result import Result
 from feederflex.coordinator.results.tables import Table
 from feederflex.scenarios.arrays import LOW, UP, Array
@@ -93,11 +94,6 @@ def phase_style(phases: str) -> str:
 
 def phase_in_words(phases: str) -> str:
     return {"a": "phase a", "b": "phase b", "c": "phase c", "n": "neutral"}.get(phases, phases)
-
-
-def in_order(phases: Iterable[str]) -> list[str]:
-    """Return the distinct names, with single conductors first."""
-    return sorted(set(phases), key=lambda name: (len(name), name))
 
 
 def voltages(result: Result, problem: Problem, axis: Axis) -> PhaseVoltages | None:
@@ -254,9 +250,13 @@ def _depths(depths: NDArray[np.int_]) -> tuple[Axis, NDArray[np.int_]]:
     step = deepest // _MOST_DEPTHS + 1
     firsts, places = np.unique(depths // step * step, return_inverse=True)
     lasts = np.minimum(firsts + step - 1, deepest)
-    names = [f"depth {a}" + (f" to {b}" if b > a else "") for a, b in zip(firsts, lasts, strict=True)]
+    names = [
+        f"depth {a}" + (f" to {b}" if b > a else "") for a, b in zip(firsts, lasts, strict=True)
+    ]
     at = 100 * (firsts + lasts) / 2 / deepest
-    return Axis("lines from the substation", ticks_up_to(deepest, whole=True), at, at, names), places
+    return Axis(
+        "lines from the substation", ticks_up_to(deepest, whole=True), at, at, names
+    ), places
 
 
 def _profile(phases: str, pu: Array, places: NDArray[np.int_], count: int) -> Series:

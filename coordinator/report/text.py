@@ -14,6 +14,7 @@ from feederflex.coordinator.report.day import day_ending
 from feederflex.coordinator.report.market import market_in_words
 from feederflex.coordinator.results.figures import percent_in_words
 from feederflex.coordinator.results.folder import REPORT, can_go_on
+from feederflex.coordinator.results.phase_rows import in_order
 from feederflex.coordinator.results.result import Result
 from feederflex.coordinator.results.summary import input_warnings
 from feederflex.scenarios.inputs.mistakes import listed
@@ -130,7 +131,7 @@ def _band(result: Result) -> Iterator[str]:
 
 
 def _figures(result: Result) -> Iterator[str]:
-    feeder, width = result.scenario.feeder, result.width_kw
+    width = result.width_kw
     problem = build_problem(result.scenario).with_fallback(result.summary["lost"])
     weights = problem.weights
     counted = weights[weights > 0]
@@ -154,15 +155,41 @@ def _figures(result: Result) -> Iterator[str]:
         proof = "no proved gap" if gap is None else f"a proved gap of {percent_in_words(gap)}"
         yield f"Safe band  from iteration {result.summary['reported_iteration']:,}, with {proof}"
     yield from theory_lines(result.summary)
-    beyond = result.buses["bus"] != feeder.substation
-    if beyond.any():
-        voltages = np.concatenate([result.buses[f"v_{side}_pu"][beyond] for side in ("up", "low")])
+    yield from _voltages(result)
+    if len(result.lines.get("slot", ())):
+        yield from _lines(result)
+    if len(result.taps.get("slot", ())):
+        yield from _taps(result)
+
+
+def _voltages(result: Result) -> Iterator[str]:
+    feeder, buses = result.scenario.feeder, result.buses
+    is_limited = (
+        np.isfinite(buses["v_min_pu"]) if "v_min_pu" in buses else buses["bus"] != feeder.substation
+    )
+    if is_limited.any():
+        voltages = np.stack([buses[f"v_{side}_pu"][is_limited] for side in ("up", "low")])
         limits = f"{feeder.v_min_pu:g} and {feeder.v_max_pu:g}"
         if feeder.buses:
             limits += f", but for those of {listed([bus.name for bus in feeder.buses])}"
         yield f"Voltages   {voltages.min():.4f} to {voltages.max():.4f} pu, with limits of {limits}"
-    if result.lines and beyond.any():
-        yield from _lines(result)
+        phases = buses["phases"][is_limited] if "phases" in buses else np.empty(0)
+        for name in in_order(phases):
+            own = voltages[:, phases == name]
+            yield f"           {own.min():.4f} to {own.max():.4f} on phase {name}"
+
+
+def _taps(result: Result) -> Iterator[str]:
+    summary, taps = result.summary, np.stack([result.taps["tap_up_pu"], result.taps["tap_low_pu"]])
+    count = taps.shape[1] // result.scenario.profiles.slots
+    regulators = "one regulator" if count == 1 else f"{count:,} regulators"
+    yield f"Taps       {taps.min():.4f} to {taps.max():.4f} pu, of {regulators}"
+    if (deadband_kw := summary.get("deadband_kw")) is not None:
+        yield f"           deadbands can move the meter by up to {deadband_kw:,.2f} kW"
+        kept = f"{summary['voltage_margin_pu']:.4f} pu clear of the voltage limits"
+        if summary["rating_margin"]:
+            kept += f", and {summary['rating_margin']:.1%} of ratings"
+        yield f"           for them, the band keeps up to {kept}"
 
 
 def _against_bound(width_kw: float, bound_kw: float, breach_pu: float) -> str:
@@ -180,8 +207,9 @@ def _lines(result: Result) -> Iterator[str]:
     shares = np.maximum(lines["loading_up_kva"], lines["loading_low_kva"]) / lines["rating_kva"]
     if not np.isnan(shares).all():
         row = np.nanargmax(shares)
+        phase = f" (phase {lines['phases'][row]})" if "phases" in lines else ""
         yield (
-            f"           the fullest is {lines['line'][row]}, at {shares[row]:.1%} of its rating "
+            f"           the fullest is {lines['line'][row]}{phase}, at {shares[row]:.1%} of its rating "
             f"in slot {lines['slot'][row]}"
         )
 

@@ -10,7 +10,7 @@ from feederflex.coordinator.optimum import limits
 from feederflex.coordinator.optimum.assessment import Assessment
 from feederflex.coordinator.optimum.objective import Figures, objective_of
 from feederflex.coordinator.results.summary import Summary
-from feederflex.scenarios.arrays import KW_PER_MW
+from feederflex.scenarios.arrays import KW_PER_MW, Array
 from feederflex.scenarios.problem import Problem
 
 
@@ -36,7 +36,20 @@ def band_figures(band: Assessment) -> Figures:
             losses_kw = KW_PER_MW * limits.mean_losses(problem, setpoints)
             figures["mean_loss_kw"] = round(losses_kw, 6) + 0.0
     figures |= objective_of(problem).figures(setpoints)
+    figures |= deadband_figures(problem, setpoints)
     return figures | {"voltage_breach_pu": round(band.voltage_breach_pu, 9)}
+
+
+def deadband_figures(problem: Problem, setpoints: Array) -> Figures:
+    """Return what the regulators' deadbands can do to the meter, and what is kept clear of limits."""
+    network = problem.network()
+    if (deadband_kw := network.deadband_kw(setpoints)) is None:
+        return {}
+    return {
+        "deadband_kw": round(deadband_kw, 3),
+        "voltage_margin_pu": round(float(network.voltage_places.margins_pu.max(initial=0.0)), 9),
+        "rating_margin": round(float(network.rated_places.margins.max(initial=0.0)), 9),
+    }
 
 
 def proof_in_words(problem: Problem, tolerance: float) -> str:

@@ -51,7 +51,7 @@ _OUTPUTS += (TIMELINE, TIMES, recorded.RECORDED)
 _LOGS, _CHECKPOINTS, _HISTORY = "logs", "checkpoints", "launcher.history"
 _PROGRESS = (EVENTS, TRACE, VALUES, _LOGS, _CHECKPOINTS)
 _NAMES = (SUMMARY, *_INPUTS, *_OUTPUTS, *_PROGRESS)
-_EXTRA = re.compile(r"[a-z-]+\.[a-z]+")
+_EXTRA = re.compile(r"[a-z_-]+\.[a-z]+")
 # As `file_name` makes them.
 _OF_A_BUS = re.compile(r"(?:([0-9]{1,40})|\w{0,40}-[0-9a-f]{10})\.(?:log|checkpoints?)", re.ASCII)
 

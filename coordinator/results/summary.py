@@ -68,6 +68,10 @@ class Summary(TheoryFigures, DayFigures, total=False):
     # Of a linear run: what the exact AC power flow makes of its band.
     ac: dict[str, float | None]
     ac_breaches: list[str]
+    # Of a feeder whose regulators move.
+    deadband_kw: float | None
+    voltage_margin_pu: float
+    rating_margin: float
     # Of the agents' algorithm, so that `verify` and `rerun` need not load a user's code.
     exchanges: int
     asynchronous: bool

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from feederflex.agents.hosting.notices import Ledger
 from feederflex.agents.stopping.finding import Finding
 from feederflex.coordinator.optimum.limits import line_name, line_rows, metered_kw
+from feederflex.coordinator.results.phase_rows import phase_rows
 from feederflex.protocol.counters import Count
 from feederflex.scenarios.arrays import KW_PER_MW, LOW, UP, Array, P, Q
 from feederflex.scenarios.devices.kind import StoreKind
@@ -18,6 +19,7 @@ from feederflex.scenarios.errors import InputError
 from feederflex.scenarios.inputs.tables import cell_of, read_written_table, write_cells
 from feederflex.scenarios.model import Scenario
 from feederflex.scenarios.networks.network import Flow
+from feederflex.scenarios.networks.phases.network import PhaseFlow
 from feederflex.scenarios.networks.registry import NETWORKS
 from feederflex.scenarios.problem import Problem
 
@@ -45,11 +47,21 @@ EXTRA_TABLES = {
     "curve": "iteration gap voltage_breach_pu device_breach_kw messages bytes rounds seconds",
     "offers": "product capacity_kw revenue",
     "values": "item key value kind bus",
+    "taps": "regulator bus slot tap_up_pu tap_low_pu",
+    "delivered_buses": "bus phases slot v_min_pu v_max_pu v_pu",
+    "delivered_lines": "line from to phases slot base_kv rating_a current_a loss_kw",
+    "delivered_taps": "regulator bus slot tap_pu",
 }
+# What an unbalanced feeder's tables promise besides.
+_PHASE_COLUMNS = {
+    "buses": "phases v_min_pu v_max_pu",
+    "lines": "phases base_kv rating_a current_up_a current_low_a",
+}
+_DAY_BY_PHASE = "delivered_buses", "delivered_lines", "delivered_taps"
 SETPOINT_COLUMNS = "p_up_kw", "p_low_kw", "q_up_kvar", "q_low_kvar"
 _LEVEL_ALWAYS_SHOWN = "charge", "kWh"
 _TEXT = {"device", "bus", "line", "from", "to", "time", "sender", "receiver", "kind", "address"}
-_TEXT |= {"towards", "outcome", "product", "item", "key"}
+_TEXT |= {"towards", "outcome", "product", "item", "key", "phases", "regulator"}
 _ALWAYS_NUMBERS = "p_", "q_", "v_", "loading_", "loss_"
 _WHOLE = {"slot", "iteration", "messages", "bytes", "dropped", "rejected"}
 _WHOLE |= {
@@ -76,7 +88,7 @@ class Placement:
 
 
 def setpoint_tables(scenario: Scenario, problem: Problem, setpoints: Array) -> dict[str, Table]:
-    """Return the tables that follow from set-points: devices, envelope, buses and any lines.
+    """Return the tables that follow from set-points: devices, envelope, buses, lines and taps.
 
     The envelope is the meter's reading of the set-points, so the devices can always deliver it.
     Set-points under which the voltage collapses have no flow, and so give only their own table.
@@ -91,14 +103,17 @@ def setpoint_tables(scenario: Scenario, problem: Problem, setpoints: Array) -> d
     } | level_columns(scenario, levels_of(scenario, kw[:, P]))
     tables = {"devices": by_slot(scenario, device_labels(problem), devices)}
     flow = problem.flow(kw / KW_PER_MW)
-    if np.isnan(flow.voltage).any():
+    if not flow.is_solved.all():
         return tables
 
-    edges, voltages = rounded(metered_kw(problem, kw), decimals), flow.voltage_pu.round(9)
+    edges = rounded(metered_kw(problem, kw), decimals)
     fallback = np.reshape([d.fallback for d in problem.devices], (-1, 2, scenario.profiles.slots))
     baseline = rounded(metered_kw(problem, KW_PER_MW * fallback))
     envelope = {"p_up_kw": edges[UP], "p_low_kw": edges[LOW], "p_baseline_kw": baseline}
     tables["envelope"] = by_slot(scenario, {}, envelope)
+    if isinstance(flow, PhaseFlow):
+        return tables | _phase_tables(scenario, problem, flow)
+    voltages = flow.voltage_pu.round(9)
     tables["buses"] = by_slot(
         scenario,
         {"bus": list(problem.bus_index)},
@@ -107,6 +122,40 @@ def setpoint_tables(scenario: Scenario, problem: Problem, setpoints: Array) -> d
     if problem.network_model.has_losses:
         tables["lines"] = lines_table(scenario, problem, flow)
     return tables
+
+
+def delivered_phase_tables(scenario: Scenario, problem: Problem, powers: Array) -> dict[str, Table]:
+    """Return an unbalanced feeder's tables of a day, from [device, P or Q, slot]."""
+    if not scenario.feeder.is_unbalanced:
+        return {}
+    tables = _phase_tables(scenario, problem, problem.phase_network.flow(powers))
+    return {f"delivered_{name}": table for name, table in tables.items()}
+
+
+def phase_files(scenario: Scenario, is_day: bool) -> list[str]:
+    """Return the files that only a run on an unbalanced feeder writes."""
+    if not scenario.feeder.is_unbalanced:
+        return []
+    return [f"{name}.csv" for name in (("taps", *_DAY_BY_PHASE) if is_day else ("taps",))]
+
+
+def _phase_tables(scenario: Scenario, problem: Problem, flow: PhaseFlow) -> dict[str, Table]:
+    """Return the buses, lines and taps of a flow whose cases are [slot] or [UP or LOW, slot]."""
+    tables, slots = {}, flow.is_solved.shape[-1]
+    for name, rows in phase_rows(scenario, problem, flow).items():
+        values = {key: own[:, None].repeat(slots, axis=1) for key, own in rows.constants.items()}
+        for key, readings in rows.readings.items():
+            stem, unit = key.split("_")
+            values |= {f"{stem}{side}_{unit}": own for side, own in _by_side(readings).items()}
+        for key, own in values.items():
+            values[key] = rounded(own, 9 if key.endswith("_pu") else _DECIMALS)
+        tables[name] = by_slot(scenario, rows.labels, values)
+    return tables
+
+
+def _by_side(values: Array) -> dict[str, Array]:
+    """Split [item, slot] or [item, side, slot], by what each part adds to a column's name."""
+    return {"": values} if values.ndim == 2 else {"_up": values[:, UP], "_low": values[:, LOW]}
 
 
 def setpoints_kw(devices: Table, problem: Problem) -> Array:
@@ -141,8 +190,9 @@ def _can_round(problem: Problem, setpoints: Array) -> bool:
     width = problem.utility.without_slivers(width)
     nudges = np.tile(step * np.eye(2, 3), (count, 1, 1))  # of P, of Q, and of neither
     voltages = problem.flow(nudges).voltage
-    moved = np.abs(voltages - voltages[:, 2:]).max()
+    moved = np.abs(voltages - voltages[:, 2:]).max(initial=0.0)
     ratings = [bus.line.rating for bus in problem.buses if bus.line and bus.line.rating]
+    ratings += [bus.wiring.feed.ratings.min() for bus in problem.buses if bus.wiring]
     smallest = min([np.inf, *width[width > 0], *ratings])
     return bool(moved <= 1e-6 and count * step <= 1e-5 * smallest)
 
@@ -161,11 +211,10 @@ def levels_of(scenario: Scenario, p_kw: Array) -> Array:
 def level_columns(scenario: Scenario, levels: Array) -> dict[str, Array]:
     """Return columns such as charge_end_kwh, from [device, slot] or [device, side, slot]."""
     own = [device.level if isinstance(device, StoreKind) else None for device in scenario.devices]
-    sides = {"": levels} if levels.ndim == 2 else {"_up": levels[:, UP], "_low": levels[:, LOW]}
     columns = {}
     for name, unit in dict.fromkeys([_LEVEL_ALWAYS_SHOWN, *filter(None, own)]):
         is_own = np.array([level == (name, unit) for level in own], bool)[:, None]
-        for side, values in sides.items():
+        for side, values in _by_side(levels).items():
             columns[f"{name}{side}_end_{unit.lower().lstrip('°')}"] = np.where(
                 is_own, values, np.nan
             )
@@ -305,11 +354,16 @@ def read_tables(folder: Path, scenario: Scenario, extras: Collection[str] = ()) 
         if not path.exists() or (name == "lines" and not network.has_losses):
             continue
         tables[name] = table = read_columns(path)
-        if missing := [column for column in columns.split() if column not in table]:
+        of_phases = _PHASE_COLUMNS.get(name, "") if scenario.feeder.is_unbalanced else ""
+        if missing := [key for key in f"{columns} {of_phases}".split() if key not in table]:
             raise InputError(f"{path}: is damaged: it has no column {missing[0]}")
+        if name in _DAY_BY_PHASE:
+            _check_slots(path, table, len(tables.get("operation", {}).get("slot", ())))
+        elif of_phases or name == "taps":  # `verify` checks which rows they have
+            _check_slots(path, table, scenario.profiles.slots)
         if name not in items:
             continue
-        if len(table["slot"]) != (rows := items[name] * scenario.profiles.slots):
+        if not of_phases and len(table["slot"]) != (rows := items[name] * scenario.profiles.slots):
             raise InputError(
                 f"{path}: has {len(table['slot'])} rows, but its scenario needs {rows}"
             )
@@ -320,6 +374,13 @@ def read_tables(folder: Path, scenario: Scenario, extras: Collection[str] = ()) 
                 line = 2 + np.isfinite(table[column]).argmin()
                 raise InputError(f"{path}, line {line}: {column} is not a finite number")
     return tables
+
+
+def _check_slots(path: Path, table: Table, slots: int) -> None:
+    """Check that the rows go through all the slots for one item, and then for the next."""
+    items = len(table["slot"]) // max(slots, 1)
+    if not np.array_equal(table["slot"], np.tile(np.arange(slots), items)):
+        raise InputError(f"{path}: is damaged: each item needs a row for each of {slots} slots")
 
 
 def from_rows(header: str, rows: Iterable[Sequence[object]]) -> Table:

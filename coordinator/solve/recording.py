@@ -29,7 +29,7 @@ from feederflex.coordinator.results.summary import (
     opening_summary,
     versions,
 )
-from feederflex.coordinator.results.tables import Table, setpoints_kw
+from feederflex.coordinator.results.tables import Table, phase_files, setpoints_kw
 from feederflex.coordinator.settings.options import Settings, options_of
 from feederflex.coordinator.settings.plans import write_plan
 from feederflex.coordinator.settings.warnings import warn_about_inputs
@@ -64,6 +64,7 @@ class RunInputs:
             names.append("curve.csv")
         if self.plug_in_files:
             names.append(PLUG_IN)
+        names += phase_files(self.scenario, is_day=bool(self.day))
         return [*names, *offers.files_of(self.scenario, self.settings.values)]
 
     def summary_keys(self) -> dict[str, Any]:
