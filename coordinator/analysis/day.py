@@ -69,6 +69,13 @@ def day_tables(actual: Scenario, rows: Array, powers: Array) -> dict[str, Table]
     }
 
 
+def phase_tables(actual: Scenario, delivered: Table, slots: int) -> dict[str, Table]:
+    """Return an unbalanced feeder's voltages, currents and taps, from delivered.csv alone."""
+    if not actual.feeder.is_unbalanced:
+        return {}
+    return tables.delivered_phase_tables(actual, in_ac(actual), _powers(delivered, slots))
+
+
 def day_figures(actual: Scenario, operation: Table, delivered: Table) -> DayFigures:
     """Work out a day's totals and breaches from its tables alone."""
     # What was delivered is assessed as a band with no width.
@@ -109,6 +116,12 @@ def day_mismatches(result: Result) -> Iterator[str]:
     yield from _differences(
         "delivered", delivered, tables.dispatched_table(actual, KW_PER_MW * powers)
     )
+    for name, table in phase_tables(actual, delivered, slots).items():
+        written = getattr(result, name)
+        if len(written.get("slot", ())) == len(table["slot"]):
+            yield from _differences(name, written, table, flow.network.flow_noise)
+        else:
+            yield f"{name}.csv is missing, or does not have {len(table['slot']):,} rows"
     first = min([slots, *result.plans["slot"][result.plans["outcome"] == "adopted"][1:]])
     offered = {edge: result.envelope[edge][:first] for edge in ("p_up_kw", "p_low_kw")}
     yield from _differences("operation", {k: operation[k][:first] for k in offered}, offered)

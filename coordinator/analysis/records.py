@@ -14,6 +14,7 @@ from feederflex.coordinator.analysis.theory_figures import KEYS, feeder_causes, 
 from feederflex.coordinator.optimum import limits
 from feederflex.coordinator.optimum.assessment import passes_bound, relative_gap
 from feederflex.coordinator.optimum.objective import MostRevenue, objective_of
+from feederflex.coordinator.results.figures import deadband_figures
 from feederflex.coordinator.results.folder import EVENTS, FAULTS, SUMMARY
 from feederflex.coordinator.results.offers import sales_of
 from feederflex.coordinator.results.result import Result
@@ -46,6 +47,9 @@ def table_mismatches(result: Result, band: Band) -> Iterator[str]:
         written: Table = getattr(result, name)
         if not written:
             yield f"{name}.csv is missing"
+            continue
+        if len(written["slot"]) != len(table["slot"]):
+            yield f"{name}.csv has {len(written['slot'])} rows, not {len(table['slot'])}"
             continue
         for column, expected in table.items():
             if column not in written:
@@ -124,6 +128,8 @@ def summary_mismatches(result: Result, band: Band) -> Iterator[str]:
     yield from _mismatch(summary, "device_width_kw", mean, max(most - least, ROUNDING_KW))
     yield from _meter_mismatches(summary, band, rounding_kw)
     yield from _mismatch(summary, "voltage_breach_pu", band.assessment.voltage_breach_pu, 1e-6)
+    for key, figure in deadband_figures(problem, band.setpoints).items():
+        yield from _mismatch(summary, key, figure, 0.01 if key == "deadband_kw" else 1e-6)
     if "gap" in summary:
         best = summary.get("central_revenue", summary.get("central_width_kw"))
         gap = relative_gap(merit_of(summary) or 0.0, best)

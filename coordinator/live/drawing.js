@@ -35,8 +35,8 @@ function describe(list, entries) {
 }
 
 class Tree {
-  constructor(svg, buses, choose) {
-    const step = Math.max(46, 7 * Math.max(...buses.map(bus => bus.label.length)) + 8);
+  constructor(svg, buses, choose, hasPhases) {
+    const step = Math.max(hasPhases ? 58 : 46, 7 * Math.max(...buses.map(bus => bus.label.length)) + 8);
     const places = new Map(buses.map(({ name, cell }) => [name, [step * (cell[0] + 0.5), 46 * cell[1] + 28]]));
     const [width, height] = [0, 1].map(side => Math.max(...[...places.values()].map(at => at[side])));
     svg.setAttribute("viewBox", `0 0 ${width + step / 2} ${height + 28}`);
@@ -78,10 +78,11 @@ class Tree {
 
   show(buses) {
     const most = Math.max(1, ...buses.map(bus => bus.line?.bytes ?? 0));
-    buses.forEach(({ state, lost, v_pu: [low, high], line }, row) => {
-      const { bus: { limits_pu: [least, highest] }, path, dot, volts } = this.parts[row];
+    buses.forEach(({ state, lost, v_pu: [low, high], legs, line }, row) => {
+      const { bus, path, dot, volts } = this.parts[row], [least, highest] = bus.limits_pu ?? [];
+      const nearest = low - least < highest - high ? low : high;
       setClass(dot, state + (lost ? " lost" : ""));
-      setText(volts, low === null ? "" : number(low - least < highest - high ? low : high, 3));
+      setText(volts, low === null ? "" : `${number(nearest, 3)} ${legWith(legs, nearest)}`.trim());
       setClass(volts, low < least - 1e-4 || high > highest + 1e-4 ? "volts beyond" : "volts");
       if (!line) return;
       const trouble = line.cut ? "cut" : line.loss || line.delay_ms ? "impaired" : "";

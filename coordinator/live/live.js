@@ -65,11 +65,11 @@ function move(event) {
 
 function showChosen() {
   const bus = feeder.buses[chosen], { state: doing, lost, iteration, v_pu, line } = state.buses[chosen];
-  const span = pair => [...new Set(pair.map(v => number(v, 4)))].join(" to ");
+  const own = state.buses[chosen], hasLimits = bus.limits_pu !== null;
   describe(byId("about-bus"), {
     Agent: `${doing}${lost ? ", given up" : ""}, iteration ${number(iteration, 0)}`,
-    Voltage: `${span(v_pu)} pu`,
-    Limits: `${span(bus.limits_pu)} pu`,
+    ...(own.legs ? busByPhase(own) : { Voltage: `${spanInWords(v_pu)} pu` }),
+    Limits: hasLimits ? `${spanInWords(bus.limits_pu)} pu` : "none, with no load or device",
     Devices: bus.devices.join(", ") || "none",
   });
   if (line) {
@@ -77,6 +77,7 @@ function showChosen() {
     describe(byId("about-line"), {
       Traffic: `${size(line.bytes)}, ${number(line.messages, 0)} messages`,
       Dropped: number(line.dropped, 0),
+      ...lineByPhase(own),
     });
   }
 }
@@ -166,6 +167,7 @@ function show(latest) {
   tree.show(state.buses);
   for (const part of [showChosen, showControls, showVerdict, showChecks, showEvents]) part();
   if (feeder.operates) showDay();
+  if (state.by_phase) showPhases(feeder, state);
 }
 
 function showDisconnected(error) {
@@ -178,7 +180,7 @@ function showDisconnected(error) {
 
 function connect() {
   feeder.buses.forEach(bus => add(byId("bus"), "option", {}, bus.name));
-  tree = new Tree(byId("tree"), feeder.buses, choose);
+  tree = new Tree(byId("tree"), feeder.buses, choose, Boolean(state.by_phase));
   const name = isNamed => byId("tree").classList.toggle("named", isNamed);
   name(byId("zooming").hidden = feeder.buses.length <= MOST_NAMED);
   byId("zoom").onchange = event => {

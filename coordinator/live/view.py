@@ -11,9 +11,9 @@ import numpy as np
 from feederflex.agents.hosting.notices import Advanced, Checked, Statuses
 from feederflex.agents.stopping.finding import Finding
 from feederflex.coordinator.analysis.day import missed_kw
+from feederflex.coordinator.live import phases
 from feederflex.coordinator.live.manual_faults import Condition
 from feederflex.coordinator.operation.day import Day
-from feederflex.coordinator.optimum.limits import limits_pu
 from feederflex.coordinator.report.charts import slot_axis
 from feederflex.coordinator.report.day import MET_WITHIN_KW, day_ending
 from feederflex.coordinator.report.feeder import lay_out, role_of, shortened
@@ -51,14 +51,16 @@ _OUTCOME_KEYS = (
 
 def feeder_of(scenario: Scenario, problem: Problem, requested_slots: int | None) -> dict[str, Any]:
     """Return what never changes on the page. Only a day has `requested_slots`."""
-    cells, (lows, highs) = lay_out(problem), limits_pu(problem)[..., 0, 0].round(6).tolist()
+    cells, network = lay_out(problem), problem.network()
+    places = network.voltage_places
+    limits = dict(zip(places.owners, places.limits_pu.T.round(6).tolist(), strict=True))
     buses = [
         {
             **{"name": bus.name, "label": shortened(bus.name), "role": role_of(bus)},
             **{"parent": bus.line and bus.line.parent, "cell": cells[bus.name]},
-            **{"devices": [device.id for device in bus.devices], "limits_pu": limits},
+            **{"devices": [device.id for device in bus.devices], "limits_pu": limits.get(bus.name)},
         }
-        for bus, *limits in zip(problem.buses, lows, highs, strict=True)
+        for bus in problem.buses
     ]
     axis = slot_axis(scenario)
     return {
@@ -71,6 +73,10 @@ def feeder_of(scenario: Scenario, problem: Problem, requested_slots: int | None)
         "utility": problem.goal.utility,
         "time_axis": {"title": axis.title, "ticks": axis.ticks, "names": axis.names},
         "buses": buses,
+        "limits_pu": [scenario.feeder.v_min_pu, scenario.feeder.v_max_pu],
+        "has_phases": network.has_phases,
+        "phases": phases.phases_on_page(problem),
+        "regulators": [regulator.name for regulator in network.regulators],
     }
 
 
@@ -98,6 +104,7 @@ class View:
             bus: [0, "starting", None, []] for bus in problem.bus_index
         }
         self._voltages: list[float] = []  # the plant's
+        self._readings: list[phases.Readings] = []  # likewise, on an unbalanced feeder
         self._checks: list[dict[str, Any]] = []
         self._slots: list[dict[str, Any]] = []
         self._events: deque[dict[str, Any]] = deque(maxlen=_MOST_EVENTS)
@@ -121,7 +128,11 @@ class View:
                 missed = missed_kw(np.array(own["request_kw"]), np.array(own["metered_kw"]))
                 numbers = {key: _number(value) for key, value in own.items()}
                 self._slots.append({"slot": slot, **numbers, "missed_kw": float(missed)})
-                self._voltages = voltages.tolist()
+                if self._problem.network_model.has_phases:
+                    self._readings = phases.as_delivered(self._problem, event)
+                    self._slots[-1] |= phases.over_feeder(self._readings)._asdict()
+                else:
+                    self._voltages = voltages.tolist()
             case Incident(seconds, iteration, kind, details):
                 self._events.append(
                     {"seconds": seconds, "iteration": iteration, "event": kind} | details
@@ -154,16 +165,16 @@ class View:
             for receiver, *counts in sent:
                 before = sums.get(ends := frozenset((name, receiver)), [0, 0, 0])
                 sums[ends] = [old + new for old, new in zip(before, counts, strict=True)]
-        buses, away = [], set(lost)
+        buses, away, readings = [], set(lost), self._phase_readings()
         for row, bus in enumerate(self._problem.buses):
-            iteration, state, squared, _ = self._glimpses[bus.name]
-            voltages = squared and [sqrt(max(v, 0.0)) for v in squared]
-            voltages = [self._voltages[row]] * 2 if self._voltages else voltages or [None] * 2
+            iteration, state, *_ = self._glimpses[bus.name]
             state = stoppages.get(bus.name, state)
             if self._outcome and state not in ("dead", "failed"):
                 state = "stopped"
             own = {"state": state, "lost": bus.name in away, "iteration": iteration}
-            own |= {"v_pu": list(map(_number, voltages)), "line": None}
+            own |= {"v_pu": self._voltage_span(row, readings), "line": None}
+            if readings:
+                own |= readings[row]._asdict()
             if bus.line:
                 ends = frozenset((bus.name, bus.line.parent))
                 counted = dict(
@@ -181,7 +192,27 @@ class View:
             "missed_slots": int((missed > MET_WITHIN_KW).sum()),
             "events": list(self._events),
             "outcome": self._outcome,
+            "by_phase": phases.over_feeder(readings)._asdict() if readings else None,
         }
+
+    def _phase_readings(self) -> list[phases.Readings]:
+        """Return each bus's, or none on a balanced feeder."""
+        if self._readings or not self._problem.network_model.has_phases:
+            return self._readings
+        return [
+            phases.as_checked(self._problem, row, self._glimpses[bus][2])
+            for bus, row in self._problem.bus_index.items()
+        ]
+
+    def _voltage_span(self, row: int, readings: list[phases.Readings]) -> list[float | None]:
+        if readings:
+            voltages = [voltage for span in readings[row].legs.values() for voltage in span]
+        elif self._voltages:
+            voltages = [self._voltages[row]]
+        else:
+            squared = self._glimpses[self._problem.buses[row].name][2]
+            voltages = [sqrt(max(value, 0.0)) for value in squared or ()]
+        return [_number(min(voltages, default=None)), _number(max(voltages, default=None))]
 
 
 def _outcome(summary: Summary, missed: Array) -> dict[str, Any]:

@@ -288,7 +288,8 @@ class Day:
         state.overruled += outcome.overruled
         if supervisor.rules.plan.faults or supervisor.history.is_steered or self.is_plan_due:
             supervisor.save_history(self._driver.clock())
-        supervisor.tell(Delivered(state.slot - 1, state.rows[-1], voltages))
+        shares, taps = outcome.flow.rating_shares[:, 0], outcome.flow.taps[:, 0]
+        supervisor.tell(Delivered(state.slot - 1, state.rows[-1], voltages, shares, taps))
 
     def _outcome(self) -> SlotOutcome:
         setpoints = self._at_rest(np.s_[..., self.state.slot : self.state.slot + 1])[..., 0]

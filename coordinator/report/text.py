@@ -209,8 +209,8 @@ def _lines(result: Result) -> Iterator[str]:
         row = np.nanargmax(shares)
         phase = f" (phase {lines['phases'][row]})" if "phases" in lines else ""
         yield (
-            f"           the fullest is {lines['line'][row]}{phase}, at {shares[row]:.1%} of its rating "
-            f"in slot {lines['slot'][row]}"
+            f"           the fullest is {lines['line'][row]}{phase}, at {shares[row]:.1%} "
+            f"of its rating in slot {lines['slot'][row]}"
         )
 
 

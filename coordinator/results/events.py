@@ -52,7 +52,9 @@ class Delivered:
 
     slot: int
     row: list[float]  # the edges, the request and the meter in kW; two voltages; messages and bytes
-    voltages_pu: Array  # by bus
+    voltages_pu: Array  # by the network's `voltage_places`
+    rating_shares: Array  # by its `rated_places`
+    taps: Array  # by its `regulators`
 
 
 @dataclass(frozen=True)

@@ -41,7 +41,7 @@ def band_figures(band: Assessment) -> Figures:
 
 
 def deadband_figures(problem: Problem, setpoints: Array) -> Figures:
-    """Return what the regulators' deadbands can do to the meter, and what is kept clear of limits."""
+    """Return what the regulators' deadbands can do to the meter, and the margins for them."""
     network = problem.network()
     if (deadband_kw := network.deadband_kw(setpoints)) is None:
         return {}

@@ -126,8 +126,6 @@ def setpoint_tables(scenario: Scenario, problem: Problem, setpoints: Array) -> d
 
 def delivered_phase_tables(scenario: Scenario, problem: Problem, powers: Array) -> dict[str, Table]:
     """Return an unbalanced feeder's tables of a day, from [device, P or Q, slot]."""
-    if not scenario.feeder.is_unbalanced:
-        return {}
     tables = _phase_tables(scenario, problem, problem.phase_network.flow(powers))
     return {f"delivered_{name}": table for name, table in tables.items()}
 

@@ -4,7 +4,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from feederflex.coordinator.analysis.day import day_figures, day_tables
+from feederflex.coordinator.analysis.day import day_figures, day_tables, phase_tables
 from feederflex.coordinator.operation.day import Day
 from feederflex.coordinator.results.summary import Summary, is_deliverable
 from feederflex.coordinator.results.tables import EXTRA_TABLES, Table, from_rows
@@ -35,4 +35,5 @@ def conclude_day(day: Day, supervisor: Supervisor, summary: Summary) -> dict[str
     summary |= {"overruled": state.overruled, "out_of_reach": state.hopeless}
     if (state.moved or state.was_moved) and state.slot == day.inputs.slots:
         day.inputs.as_asked(written["operation"]["request_kw"], supervisor.folder.path)
+    written |= phase_tables(actual, written["delivered"], state.slot)
     return written | {"plans": from_rows(EXTRA_TABLES["plans"], state.plans)}
