@@ -107,6 +107,7 @@ class Summary(TheoryFigures, DayFigures, total=False):
 
 def opening_summary(scenario: Scenario, options: Mapping[str, Any]) -> Summary:
     """Return the summary of a run that has just begun."""
+    feeder = scenario.feeder
     return {
         "format": FORMAT,
         "status": "running",
@@ -127,7 +128,7 @@ def opening_summary(scenario: Scenario, options: Mapping[str, Any]) -> Summary:
         "warnings": [],
         "extra_files": [],
         **cast(Summary, options),
-        "model": NETWORKS[scenario.feeder.power_flow].description,
+        "model": NETWORKS["phases" if feeder.is_unbalanced else feeder.power_flow].description,
         "started": time.strftime("%Y-%m-%dT%H:%M:%S%z"),
         "versions": versions(),
     }
