@@ -151,8 +151,7 @@ class BandObjective(ABC):
         """
         if limits.required_power(self.problem) is None:
             return []
-        lowest = lines.lowest(self.problem.uncontrolled_flow.losses.sum(axis=0))
-        rooms = self._rooms_around_baseline(lines.meter(UP), lowest)
+        rooms = self._rooms_around_baseline(lines.meter(UP), lines.lowest())
         return [room / self._typical_width() >= -shortfall for room in rooms]
 
     def _rooms_around_baseline(

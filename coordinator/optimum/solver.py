@@ -24,15 +24,20 @@ import cvxpy as cp
 import numpy as np
 
 from feederflex.coordinator.optimum import limits, wording
+from feederflex.coordinator.optimum.balanced_lines import AcLines, LinearLines
+from feederflex.coordinator.optimum.connections import Connections
 from feederflex.coordinator.optimum.fleet import Fleet, device_constraints
-from feederflex.coordinator.optimum.lines import Lines, model_lines, needs_rounds
+from feederflex.coordinator.optimum.lines import Lines, needs_rounds
 from feederflex.coordinator.optimum.objective import objective_of
+from feederflex.coordinator.optimum.phase_lines import PhaseLines
 from feederflex.coordinator.optimum.prices import Nudges
 from feederflex.scenarios.arrays import KW_PER_MW, Array
 from feederflex.scenarios.problem import Problem, negligible_width
 
 # "doubtful" is infeasible, but proved so only to reduced accuracy.
 Status = Literal["optimal", "inaccurate", "infeasible", "doubtful", "failed"]
+
+LINES: dict[str, type[Lines]] = {"linear": LinearLines, "ac": AcLines, "phases": PhaseLines}
 
 # Clarabel's settings, tried in turn. The utility is flat at its optimum, so the width in each
 # slot needs a smaller gap than the default.
@@ -122,7 +127,7 @@ def least_breach(problem: Problem) -> Array | None:
     def solve(around: Array | None, damping: float) -> Reference:
         fleet = Fleet(problem)
         lines = model_lines(problem, fleet, around)
-        breach = cp.Variable(lines.shape, nonneg=True)
+        breach = cp.Variable(lines.breach_shape, nonneg=True)
         # Always with some damping, since most set-points are free, and must not wander.
         cost = lines.with_damping(cp.sum(breach), breach.size * (damping + _FIRST_DAMPING))
         return _solve(cp.Minimize(cost), fleet, lines, allowed_breach=breach)
@@ -140,7 +145,7 @@ def solve_around(
     nudges: Nudges | None = None,
     tilt: Array | None = None,
 ) -> Reference:
-    """Make one convex solve. `tilt` is a reward for [bus, P or Q, UP or LOW, slot] injected."""
+    """Make one convex solve. `tilt` rewards power injected, as [connection, P or Q, edge, slot]."""
     objective, fleet = objective_of(problem), Fleet(problem, nudges)
     lines = model_lines(problem, fleet, around)
     value, constraints = objective.expression(fleet, lines, even_width(problem, around))
@@ -148,10 +153,16 @@ def solve_around(
         constraints += nudges.constraints
     value = lines.with_charges(value, problem.loss_price, damping, objective.counted_slots)
     if tilt is not None:
-        rewards = tilt[[problem.bus_index[device.bus] for device in problem.devices]]
+        rewards = tilt[Connections(problem).of_devices]
         for power, side in fleet.position:
             value += cp.sum(cp.multiply(rewards[:, power, side], fleet.offset(power, side)))
     return _solve(cp.Maximize(value), fleet, lines, constraints)
+
+
+def model_lines(problem: Problem, fleet: Fleet, around: Array | None) -> Lines:
+    """Return the convex model of the problem's lines, made around some set-points if need be."""
+    model = LINES[problem.substation.power_flow] if needs_rounds(problem) else LinearLines
+    return model(problem, fleet, around)
 
 
 def even_width(problem: Problem, setpoints: Array | None) -> float:
@@ -276,8 +287,17 @@ def _solve(
     allowed_breach: cp.Expression | float = 0.0,
 ) -> Reference:
     """Solve one program, within the devices' and the lines' limits and any other constraints."""
-    every = [*lines.constraints(allowed_breach), *device_constraints(fleet), *constraints]
-    program = cp.Problem(objective, every)
+    others, iterations = [*device_constraints(fleet), *constraints], 0
+    while True:  # each pass adds limits, of which there are only so many
+        program = cp.Problem(objective, [*lines.constraints(allowed_breach), *others])
+        found = _attempt(program, fleet)
+        iterations += found.iterations
+        if found.setpoints is None or not lines.add_missed_limits(found.setpoints):
+            return replace(found, iterations=iterations)
+
+
+def _attempt(program: cp.Problem, fleet: Fleet) -> Reference:
+    """Try each of Clarabel's settings, until one gives a sure answer."""
     status: Status = "failed"
     setpoints, iterations = None, 0
     method = {"direct_solve_method": "qdldl"} if int(fleet.free.sum()) in _SIZES_FOR_QDLDL else {}
