@@ -7,6 +7,7 @@ is solved again with the key raised, and if that would take too long, the value 
 
 import dataclasses
 from abc import ABC, abstractmethod
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
@@ -17,10 +18,12 @@ from numpy.typing import NDArray
 
 from feederflex.coordinator.analysis.values import NEW_BATTERY, earning
 from feederflex.coordinator.optimum import limits, sensitivity
+from feederflex.coordinator.optimum.connections import Connections
 from feederflex.coordinator.optimum.lines import needs_rounds
 from feederflex.coordinator.optimum.objective import objective_of
+from feederflex.coordinator.optimum.prices import whole_rating
 from feederflex.coordinator.optimum.sensitivity import TILT, Slopes
-from feederflex.coordinator.optimum.solver import refined
+from feederflex.coordinator.optimum.solver import meter_slopes, refined
 from feederflex.coordinator.results.tables import Table, rounded
 from feederflex.scenarios.arrays import KW_PER_MW, LOW, Array
 from feederflex.scenarios.devices.battery import Battery
@@ -30,6 +33,12 @@ from feederflex.scenarios.model import KINDS, BusLimits, Scenario
 from feederflex.scenarios.problem import SIZES_PER_SCALE, Problem, build_problem
 
 _UNITS = "_kwh", "_kva", "_kw", "_kvar", "_c"
+_RATINGS = (  # a list of the feeder's, what it holds, and a key that rates that
+    ("lines", "line", "rating_kva"),
+    ("lines", "line", "rating_a"),
+    ("transformers", "transformer", "rating_kva"),
+    ("elements", "element", "ratings_a"),
+)
 _STEP = 2e-3  # of a key's size
 _PU_SIZE, _DEGREES_SIZE = 0.02, 4.0
 _HOURS = 2  # of a new battery
@@ -58,6 +67,11 @@ class Key(ABC):
     def can_rise(self) -> bool:
         return True
 
+    @property
+    def has_own_price(self) -> bool:
+        """If not, its `worth` is that of several keys together, and shows only whether any binds."""
+        return True
+
     @abstractmethod
     def worth(self, problem: Problem, slopes: Slopes) -> float:
         """Return the objective's gain for one unit more, at these prices."""
@@ -72,6 +86,7 @@ class _DeviceKey(Key):
     before: Device | None  # None for a new device
     after: Device | None  # None if the key cannot rise alone
     changed: DeviceKind
+    connection: int  # at whose prices it earns
 
     @property
     def can_rise(self) -> bool:
@@ -80,9 +95,9 @@ class _DeviceKey(Key):
     def worth(self, problem: Problem, slopes: Slopes) -> float:
         if self.after is None:
             return np.nan
-        gain = _device_worth(self.after, problem, slopes)
+        gain = _device_worth(self.after, self.connection, problem, slopes)
         if self.before:
-            gain -= _device_worth(self.before, problem, slopes)
+            gain -= _device_worth(self.before, self.connection, problem, slopes)
         return KW_PER_MW * gain / self.step
 
     def raised(self, scenario: Scenario) -> Scenario:
@@ -94,18 +109,26 @@ class _DeviceKey(Key):
 
 @dataclass(frozen=True, eq=False)
 class _RatingKey(Key):
-    number: int  # of the line, in the scenario
+    listed_in: str  # the feeder's lines, transformers or elements
+    number: int  # in that list
+    is_alone: bool  # whether nothing else rates the same two buses
+
+    @property
+    def has_own_price(self) -> bool:
+        return self.is_alone
 
     def worth(self, problem: Problem, slopes: Slopes) -> float:
-        return float(slopes.limits[problem.bus_index[self.bus], 2])
+        row = problem.bus_index[self.bus]
+        of_whole = slopes.limits[row, 2] * whole_rating(problem.buses[row])
+        return float(KW_PER_MW * of_whole / self.size)
 
     def raised(self, scenario: Scenario) -> Scenario:
-        lines = list(scenario.feeder.lines)
-        lines[self.number] = dataclasses.replace(
-            lines[self.number], rating_kva=self.size + self.step
-        )
-        feeder = dataclasses.replace(scenario.feeder, lines=tuple(lines))
-        return dataclasses.replace(scenario, feeder=feeder)
+        items = list(getattr(scenario.feeder, self.listed_in))
+        old = getattr(items[self.number], self.name)
+        new = tuple((1 + _STEP) * np.array(old)) if isinstance(old, tuple) else old + self.step
+        items[self.number] = dataclasses.replace(items[self.number], **{self.name: new})
+        changes: dict[str, Any] = {self.listed_in: tuple(items)}
+        return dataclasses.replace(scenario, feeder=dataclasses.replace(scenario.feeder, **changes))
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,7 +159,11 @@ def value_table(
     slopes = None if optimum is None else sensitivity.slopes_at(problem, optimum)
     if optimum is None or slopes is None:
         return None
-    keys = [*_device_keys(scenario, problem), *_network_keys(scenario, problem)]
+    keys = [
+        *_device_keys(scenario, problem, slopes.connections),
+        *_rating_keys(scenario, problem),
+        *_bus_keys(scenario, problem, slopes.connections),
+    ]
     sizes = np.array([key.size for key in keys])
     unseen = _UNSEEN * _typical_merit(problem, optimum) / sizes
     values, is_sure = _estimates(keys, problem, optimum, slopes, unseen)
@@ -169,6 +196,7 @@ def _estimates(
         is_nothing = np.abs(estimates).max(axis=0) < unseen
         return np.asarray(is_nothing | (np.ptp(estimates, axis=0) <= np.abs(within)))
 
+    metered = meter_slopes(problem, optimum)
     of_objective, of_merit = [worths(slopes)], []
     for loosening, tilt in zip(
         sensitivity.loosenings(problem, optimum), (TILT, -TILT), strict=True
@@ -178,7 +206,7 @@ def _estimates(
         if loosened is None or sensitivity.is_merit_maximised(problem):
             of_merit.append(of_objective[-1])
         else:
-            merit = objective_of(problem).merit_slopes(optimum, loosened.edges)
+            merit = objective_of(problem).merit_slopes(optimum, loosened.edges, metered)
             tilted = sensitivity.slopes_at(problem, optimum, loosening, tilt * merit)
             of_merit.append((worths(tilted) - of_objective[-1]) / tilt)
     values = np.mean(of_merit, axis=0)
@@ -189,6 +217,7 @@ def _estimates(
         problem, optimum, sensitivity.tightening(problem, optimum)
     ):
         is_sure &= agree([values, worths(tightened) + offset], _STEADINESS * values)
+    is_sure &= np.array([key.has_own_price for key in keys], bool) | (np.abs(values) < unseen)
     return values, is_sure
 
 
@@ -229,7 +258,7 @@ def _typical_merit(problem: Problem, optimum: Array) -> float:
     return max(objective.merit(optimum), objective.merit_per_kw * narrow_kw)
 
 
-def _device_keys(scenario: Scenario, problem: Problem) -> Iterator[Key]:
+def _device_keys(scenario: Scenario, problem: Problem, connections: Connections) -> Iterator[Key]:
     for item, device in zip(scenario.devices, problem.devices, strict=True):
         for name, value in vars(item).items():
             if not name.endswith(_UNITS) or "_per_" in name or value is None:
@@ -239,7 +268,8 @@ def _device_keys(scenario: Scenario, problem: Problem) -> Iterator[Key]:
             after = None
             if _is_sound(changed, scenario):
                 after = changed.limits(scenario.profiles, scenario.slot_minutes)
-            yield _DeviceKey(item.id, name, item.noun, item.bus, size, device, after, changed)
+            at = connections.of_device[item.id]
+            yield _DeviceKey(item.id, name, item.noun, item.bus, size, device, after, changed, at)
 
 
 def _size_of(name: str, item: DeviceKind, problem: Problem) -> float:
@@ -253,29 +283,50 @@ def _size_of(name: str, item: DeviceKind, problem: Problem) -> float:
     return float(max(map(abs, alike), default=KW_PER_MW * problem.power_scale))
 
 
-def _network_keys(scenario: Scenario, problem: Problem) -> Iterator[Key]:
-    rows = limits.line_rows(scenario, problem)
-    for number, (line, row) in enumerate(zip(scenario.feeder.lines, rows, strict=True)):
-        if line.rating_kva and problem.network_model.keeps_ratings:
-            name, far_end = limits.line_name(line), problem.buses[row].name
-            yield _RatingKey(name, "rating_kva", "line", far_end, line.rating_kva, number)
-    size_kwh = KW_PER_MW * problem.power_scale
-    for bus in problem.buses:
-        if bus.line:
+def _rating_keys(scenario: Scenario, problem: Problem) -> Iterator[Key]:
+    """Of an element's ratings, the largest counts, and the others rise in proportion."""
+    if not problem.network_model.keeps_ratings:
+        return
+    found = []
+    for listed_in, kind, name in _RATINGS:
+        for number, item in enumerate(getattr(scenario.feeder, listed_in)):
+            if size := float(np.max(getattr(item, name) or 0.0)):
+                far_end = max(item.from_bus, item.to_bus, key=problem.bus_index.__getitem__)
+                label = limits.line_name(item)
+                found.append(_RatingKey(label, name, kind, far_end, size, listed_in, number, True))
+    counts = Counter(key.bus for key in found)
+    yield from (dataclasses.replace(key, is_alone=counts[key.bus] == 1) for key in found)
+
+
+def _bus_keys(scenario: Scenario, problem: Problem, connections: Connections) -> Iterator[Key]:
+    places = problem.network().voltage_places
+    limited, size_kwh = set(places.rows[places.varying]), KW_PER_MW * problem.power_scale
+    items = {item.id: item for item in scenario.devices}
+    for row, bus in enumerate(problem.buses):
+        if row in limited:
             for name, squared in (("v_min_pu", bus.v_min), ("v_max_pu", bus.v_max)):
                 yield _VoltageKey(bus.name, name, "bus", bus.name, _PU_SIZE, squared**0.5)
-        kwh = _STEP * size_kwh
+        kwh, at = _STEP * size_kwh, row
         battery = Battery("", bus.name, rating_kva=kwh / _HOURS, capacity_kwh=kwh)
+        if bus.wiring:  # it is connected like the first of the bus's devices that has most legs
+            hosts = [items[d.id] for d in bus.devices if items[d.id].needs_voltage_limits]
+            if not hosts:
+                continue
+            legs = [len(bus.wiring.attachments[host.id].legs) for host in hosts]
+            host = hosts[np.argmax(legs)]
+            battery = dataclasses.replace(
+                battery, phases=host.phases, connection=host.connection, neutral=host.neutral
+            )
+            at = connections.like_device[host.id]
         new = battery.limits(scenario.profiles, scenario.slot_minutes)
-        yield _DeviceKey(bus.name, NEW_BATTERY, "bus", bus.name, size_kwh, None, new, battery)
+        yield _DeviceKey(bus.name, NEW_BATTERY, "bus", bus.name, size_kwh, None, new, battery, at)
 
 
-def _device_worth(device: Device, problem: Problem, slopes: Slopes) -> float:
+def _device_worth(device: Device, connection: int, problem: Problem, slopes: Slopes) -> float:
     """Return what a device earns, and adds through the baseline and the objective's own scales."""
-    row = problem.bus_index[device.bus]
     return (
-        earning(device, slopes.injected[row], problem.substation.ordering == "all")
-        + float(np.sum(slopes.fallback[row] * device.fallback))
+        earning(device, slopes.injected[connection], problem.substation.ordering == "all")
+        + float(np.sum(slopes.fallback[connection] * device.fallback))
         + slopes.power_scale * device.size / SIZES_PER_SCALE
         + slopes.largest_width * float(device.power_range.max())
     )

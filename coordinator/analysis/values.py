@@ -1,6 +1,6 @@
 """The buses' prices at the optimum, and what they say of the order of reactive power."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -9,6 +9,9 @@ from feederflex.coordinator.results.tables import Table, rounded
 from feederflex.scenarios.arrays import KW_PER_MW, LOW, UP, Array, P, Q
 from feederflex.scenarios.devices.limits import Device
 from feederflex.scenarios.problem import Problem
+
+if TYPE_CHECKING:  # it imports CVXPY
+    from feederflex.coordinator.optimum.sensitivity import Slopes
 
 NEW_BATTERY = "new_battery_kwh"
 # The order of reactive power is named if it costs this share, and sites within this are alike.
@@ -23,22 +26,24 @@ class Prices(NamedTuple):
     limits: Array  # [bus, 3]: for a unit of squared v_min and v_max, and an MVA of its rating
 
 
-def price_columns(prices: Prices) -> Table:
-    """Return the buses' prices as columns of buses.csv."""
+def price_columns(prices: Prices, rows: list[int]) -> Table:
+    """Return the prices of these buses as columns of buses.csv."""
     return {
-        f"price_{name}_{edge}": rounded(prices.injected[:, power, side].ravel(), 9)
+        f"price_{name}_{edge}": rounded(prices.injected[rows, power, side].ravel(), 9)
         for edge, side in (("up", UP), ("low", LOW))
         for name, power in (("p", P), ("q", Q))
     }
 
 
-def ordering_hint(problem: Problem, prices: Prices, values: Table, objective: float) -> str | None:
+def ordering_hint(
+    problem: Problem, prices: "Slopes", values: Table, objective: float
+) -> str | None:
     """Give advice if inverters would earn much more at these prices with vars in any order."""
     if problem.substation.ordering != "all" or not np.abs(prices.limits[:, :2]).any():
         return None
     gain = 0.0
     for device in (device for device in problem.devices if device.size > 0):
-        own = prices.injected[problem.bus_index[device.bus]]
+        own = prices.injected[prices.connections.of_device[device.id]]
         gain += earning(device, own, is_ordered=False) - earning(device, own, is_ordered=True)
     if objective < _ROUNDING or KW_PER_MW * gain <= _ORDER_MATTERS * objective:
         return None

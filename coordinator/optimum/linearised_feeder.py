@@ -66,10 +66,11 @@ class LinearisedFeeder:
         self,
         problem: Problem,
         setpoints: Array,
-        flow: PhaseFlow,
         connections: Sequence[Connection],
+        flow: PhaseFlow | None = None,
     ) -> None:
-        """`flow` is that of `setpoints`, which are [device, P or Q, case]."""
+        """`setpoints` are [device, P or Q, case]. Pass their `flow` if it is known."""
+        flow = flow or problem.phase_network.flow(setpoints)
         self._cases, self._connections = setpoints.shape[-1], len(connections)
         wirings = [bus.wiring for bus in problem.buses if bus.wiring]
         powers = dict(zip((device.id for device in problem.devices), setpoints, strict=True))
@@ -158,14 +159,6 @@ class LinearisedFeeder:
             weights[row][case, :, column] = real_vector(direction) @ maps[case, first : first + 2]
         return self._transposed_sweep(weights, used.max())[readings.cases, :, :, columns]
 
-    def pressure(self, multipliers: Phasors) -> Array:
-        """Apply the transpose of `change` to [gauge, case]."""
-        weights = {}
-        for row in np.unique(self.rows[multipliers.any(axis=1)]):
-            own = real_vector(multipliers[self.rows == row].T)
-            weights[row] = times(transposed(self._buses[row].gauges), own)[..., None]
-        return np.moveaxis(self._transposed_sweep(weights, 1)[..., 0], 0, -1)
-
     @cached_property
     def meter_slopes(self) -> Array:
         """[case, connection, P or Q]: of the meter's active power."""
@@ -250,6 +243,11 @@ def gauge_sizes(problem: Problem, flow: PhaseFlow) -> Array:
     is_rated = np.isfinite(ratings)
     shares = (np.abs(flow.terminal_currents[is_rated]).T / ratings[is_rated]).T
     return np.concatenate([flow.voltage_pu, shares])
+
+
+def by_case(setpoints: Array) -> Array:
+    """Turn [device, P or Q, ..., slot] into [device, P or Q, case]."""
+    return setpoints.reshape(*setpoints.shape[:2], np.prod(setpoints.shape[2:]))
 
 
 def _bus_flow(wiring: Wiring, flow: PhaseFlow, row: int, near: Phasors, taps: Array) -> BusFlow:

@@ -18,6 +18,11 @@ class Lines(ABC):
     def __init__(self, problem: Problem, fleet: Fleet, around: Array | None) -> None:
         """Make the model around a band's set-points, or with None, around a first guess."""
 
+    @staticmethod
+    def meter_slopes(problem: Problem, setpoints: Array) -> Array:
+        """Return [connection, P or Q, ...]: the meter's gain in active power from an injection."""
+        return problem.network_model.meter_slopes(problem.flow(setpoints))
+
     @abstractmethod
     def constraints(self, breach: cp.Expression | float = 0.0) -> Constraints:
         """Keep the feeder's limits, but for a `breach` of each group, in the model's own units."""

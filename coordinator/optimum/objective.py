@@ -132,10 +132,11 @@ class BandObjective(ABC):
         """Return the MW of even width, or thousands of revenue, for a unit of `expression`."""
 
     @abstractmethod
-    def merit_slopes(self, optimum: Array, edge_prices: Array) -> Array:
-        """Return [bus, P or Q, UP or LOW, slot]: the merit's gain from an injection alone.
+    def merit_slopes(self, optimum: Array, edge_prices: Array, metered: Array) -> Array:
+        """Return [connection, P or Q, UP or LOW, slot]: the merit's gain from power alone.
 
         `edge_prices` are [UP or LOW, slot]: what the objective pays for power at the meter.
+        `metered` is shaped like the result, and says how much of that power the meter gains.
         """
 
     @property
@@ -250,11 +251,11 @@ class WidestBand(BandObjective):
         unit = self.problem.utility.central_unit(even, self._typical_width(), has_losses)
         return unit / self.counted_slots
 
-    def merit_slopes(self, optimum: Array, edge_prices: Array) -> Array:
+    def merit_slopes(self, optimum: Array, edge_prices: Array, metered: Array) -> Array:
         width, shares = limits.widths(optimum), self.problem.weights / self.problem.weights.sum()
         mean = self.merit(optimum) / KW_PER_MW
         by_width = np.divide(mean * shares, width, out=np.zeros_like(width), where=width > 0)
-        slopes = np.zeros((len(self.problem.buses), 2, 2, len(width)))
+        slopes = np.zeros_like(metered)
         slopes[:, P] = SIDES * by_width
         return slopes
 
@@ -362,9 +363,8 @@ class MostRevenue(BandObjective):
     def gain(self, even: float) -> float:
         return self.merit_per_kw * (even or self._typical_width()) / self.counted_slots
 
-    def merit_slopes(self, optimum: Array, edge_prices: Array) -> Array:
-        flow = self.problem.flow(optimum)
-        return np.asarray(edge_prices * self.problem.network_model.meter_slopes(flow))
+    def merit_slopes(self, optimum: Array, edge_prices: Array, metered: Array) -> Array:
+        return np.asarray(edge_prices * metered)
 
 
 def objective_of(problem: Problem) -> BandObjective:

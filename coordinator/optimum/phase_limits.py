@@ -51,7 +51,7 @@ class PhaseLimits:
         peaks = np.minimum(_peaks(signed), room / 2)
         self._bounds = np.tile(np.concatenate([-lowest, highest, usable])[:, None] - peaks, 2)
         # How far each bound moves for a unit of a nudge: a squared voltage, or a share of a rating.
-        self._per_nudge = self._signs / np.concatenate([*(2 * places.limits_pu), usable**-1])
+        self._per_nudge = self._signs / np.concatenate([*(2 * places.limits_pu), 1 / usable])
 
         self._is_included = np.zeros(self._bounds.shape, bool)
         self._limits, self._cases = np.zeros((2, 0), np.intp)

@@ -15,7 +15,7 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 
 from feederflex.coordinator.optimum.connections import Connections
 from feederflex.coordinator.optimum.fleet import Constraints, Fleet
-from feederflex.coordinator.optimum.linearised_feeder import LinearisedFeeder, gauge_sizes
+from feederflex.coordinator.optimum.linearised_feeder import LinearisedFeeder, by_case, gauge_sizes
 from feederflex.coordinator.optimum.lines import Lines
 from feederflex.coordinator.optimum.phase_limits import PhaseLimits
 from feederflex.scenarios.arrays import LOW, UP, Array, P, Q
@@ -51,11 +51,17 @@ class PhaseLines(Lines):
         self._moves = cp.Variable((2 * self._slots, len(self._scales)))  # [case, column]
 
         used = [connections.listed[number] for number in self._used]
-        self._feeder = LinearisedFeeder(problem, _by_case(self._point), flow, used)
-        between = problem.flow(problem.network_model.cases(self._point))
-        assert isinstance(between, PhaseFlow)
+        self._feeder = LinearisedFeeder(problem, by_case(self._point), used, flow)
+        between = problem.phase_network.flow(problem.network_model.cases(self._point))
         self._limits = PhaseLimits(problem, self._feeder, gauge_sizes(problem, between))
         self.breach_shape = self._limits.groups, self._slots
+
+    @staticmethod
+    def meter_slopes(problem: Problem, setpoints: Array) -> Array:
+        feeder = LinearisedFeeder(problem, by_case(setpoints), Connections(problem).listed)
+        slopes = np.moveaxis(feeder.meter_slopes, 0, -1)
+        slopes[0, P] = 1  # the meter itself
+        return slopes.reshape(-1, *setpoints.shape[1:])
 
     def constraints(self, breach: cp.Expression | float = 0.0) -> Constraints:
         nudges = self._fleet.nudges
@@ -68,7 +74,7 @@ class PhaseLines(Lines):
         yield from self._limits.constraints(self._moves, self._scales, breach, nudges)
 
     def add_missed_limits(self, setpoints: Array) -> bool:
-        moves = _by_case(setpoints - self._point)
+        moves = by_case(setpoints - self._point)
         summed = np.stack([self._sums @ moves[:, power] for power in (P, Q)], axis=1)
         return self._limits.add_missed(summed, self._fleet.nudges)
 
@@ -139,19 +145,13 @@ class PhaseLines(Lines):
 def _solvable(problem: Problem, setpoints: Array) -> tuple[Array, PhaseFlow]:
     """Return these set-points or, where they have no flow, smaller ones. And their flow by case."""
     point = setpoints
-    flow = problem.flow(_by_case(point))
+    flow = problem.phase_network.flow(by_case(point))
     for share in _RETREATS:
         if flow.is_solved.all():
             break
         point = np.where(flow.is_solved.reshape(2, -1), point, share * setpoints)
-        flow = problem.flow(_by_case(point))
-    assert isinstance(flow, PhaseFlow)
+        flow = problem.phase_network.flow(by_case(point))
     return point, flow
-
-
-def _by_case(setpoints: Array) -> Array:
-    devices, powers, edges, slots = setpoints.shape
-    return setpoints.reshape(devices, powers, edges * slots)
 
 
 def _compressed(roots: Any, is_free: Array) -> tuple[Array, Array]:

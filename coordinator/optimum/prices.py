@@ -5,7 +5,17 @@ import numpy as np
 
 from feederflex.coordinator.optimum.connections import Connections
 from feederflex.scenarios.arrays import LOW, UP, Array, P, Q
-from feederflex.scenarios.problem import Problem
+from feederflex.scenarios.problem import Bus, Problem
+
+
+def whole_rating(bus: Bus) -> float:
+    """Return the rating of a bus's line, in the unit by which it is nudged.
+
+    That is MVA if the line is balanced. If not, its conductors' ratings move by one share.
+    """
+    if bus.wiring:
+        return float(np.isfinite(bus.wiring.feed.ratings).any())
+    return (bus.line.rating if bus.line else None) or 0.0
 
 
 class Nudges:
@@ -13,14 +23,14 @@ class Nudges:
 
     They are held at zero, but for `wider` [UP or LOW, slot], which moves the band's edges at the
     substation, and `limits` [bus, 3], which moves the squared v_min and v_max, and the rating.
-    A balanced line's rating moves in MVA, and an unbalanced one's by a share of itself.
     """
 
     def __init__(
         self, problem: Problem, wider: Array | None = None, limits: Array | None = None
     ) -> None:
         buses, slots = len(problem.buses), problem.substation.slots
-        shape = len(Connections(problem)), slots
+        self.connections = Connections(problem)
+        shape = len(self.connections), slots
         self.injected = {
             (power, side): cp.Variable(shape) for power in (P, Q) for side in (UP, LOW)
         }

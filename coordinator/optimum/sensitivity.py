@@ -11,9 +11,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from feederflex.coordinator.optimum import limits
+from feederflex.coordinator.optimum.connections import Connections
 from feederflex.coordinator.optimum.objective import objective_of
-from feederflex.coordinator.optimum.prices import Nudges
-from feederflex.coordinator.optimum.solver import even_width, solve_around
+from feederflex.coordinator.optimum.prices import Nudges, whole_rating
+from feederflex.coordinator.optimum.solver import even_width, meter_slopes, solve_around
 from feederflex.scenarios.arrays import LOW, SIDES, Array, P
 from feederflex.scenarios.problem import Problem
 
@@ -26,9 +27,12 @@ _SCALE_STEP = 1e-4
 class Slopes:
     """Of the objective at one optimum, in MW of width or in thousands of revenue."""
 
-    injected: Array  # [bus, P or Q, UP or LOW, slot], for a MW or Mvar
-    limits: Array  # [bus, 3]: for a unit of squared v_min and v_max, and an MVA of its rating
-    fallback: Array  # [bus, P or Q, slot]: through a baseline that is the uncontrolled power
+    connections: Connections
+    injected: Array  # [connection, P or Q, UP or LOW, slot], for a MW or Mvar
+    limits: (
+        Array  # [bus, 3]: for a unit of squared v_min and v_max, and of its rating as in `Nudges`
+    )
+    fallback: Array  # [connection, P or Q, slot]: through a baseline that is the uncontrolled power
     power_scale: float  # for a MW of each of the objective's own two scales
     largest_width: float
     edges: Array  # [UP or LOW, slot]: the part of the substation's prices that products pay
@@ -48,9 +52,8 @@ def loosenings(problem: Problem, optimum: Array) -> list[tuple[Array, Array]]:
     edge_shares = random.uniform(size=(2, problem.substation.slots))
     limit_shares = random.uniform(size=(len(buses), 3))
     width = even_width(problem, optimum) or 0.1 * problem.power_scale
-    spread = float(np.ptp(problem.flow(optimum).voltage))
-    ratings = [(bus.line.rating if bus.line else None) or 0.0 for bus in buses]
-    sizes = np.array([(-spread, spread, rating) for rating in ratings])
+    spread = float(np.ptp(voltages)) if (voltages := problem.flow(optimum).voltage).size else 0.0
+    sizes = np.array([(-spread, spread, whole_rating(bus)) for bus in buses])
     return [
         (_LOOSER * width * SIDES * of_edges, _LOOSER * sizes * of_limits)
         for of_edges, of_limits in (
@@ -79,7 +82,7 @@ def slopes_at(
     if not unit:
         return None
     if tilt is None:
-        tilt = np.zeros((len(problem.buses), 2, 2, problem.substation.slots))
+        tilt = np.zeros((len(nudges.connections), 2, 2, problem.substation.slots))
     found = solve_around(problem, optimum, nudges=nudges, tilt=tilt / unit).setpoints
     if found is None:
         return None
@@ -89,7 +92,7 @@ def slopes_at(
 
     fallback = np.zeros_like(injected[:, :, LOW])
     if limits.required_power(problem) is not None:
-        metered = problem.network_model.meter_slopes(problem.uncontrolled_flow)
+        metered = meter_slopes(problem, problem.setpoints_from({})[:, :, LOW])
         lost = -metered
         lost[:, P] += 1
         fallback = unit * nudges.usual_loss_prices() * lost - injected[0, P].sum(axis=0) * metered
@@ -97,6 +100,7 @@ def slopes_at(
     charge = objective.counted_slots * problem.loss_price * limits.mean_losses(problem, found)
     by_losses = unit * charge / problem.power_scale
     return Slopes(
+        connections=nudges.connections,
         injected=injected,
         limits=unit * nudges.limit_prices(),
         fallback=fallback,

@@ -161,14 +161,22 @@ def solve_around(
 
 def model_lines(problem: Problem, fleet: Fleet, around: Array | None) -> Lines:
     """Return the convex model of the problem's lines, made around some set-points if need be."""
-    model = LINES[problem.substation.power_flow] if needs_rounds(problem) else LinearLines
-    return model(problem, fleet, around)
+    return _lines_class(problem)(problem, fleet, around)
+
+
+def meter_slopes(problem: Problem, setpoints: Array) -> Array:
+    """Return [connection, P or Q, ...]: the meter's gain in active power from an injection."""
+    return _lines_class(problem).meter_slopes(problem, setpoints)
 
 
 def even_width(problem: Problem, setpoints: Array | None) -> float:
     """Return the score in MW, to scale the next solve by. It is zero if there is next to none."""
     even_kw = 0.0 if setpoints is None else objective_of(problem).score_kw(setpoints)
     return even_kw / KW_PER_MW if even_kw > limits.DEVICE_ACCURACY else 0.0
+
+
+def _lines_class(problem: Problem) -> type[Lines]:
+    return LINES[problem.substation.power_flow] if needs_rounds(problem) else LinearLines
 
 
 def _best_band(problem: Problem) -> Reference:

@@ -52,8 +52,9 @@ def add_values(
         summary["values_note"] = "there are none, since the central solver found no prices"
         return
     tables["values"], slopes = found
-    prices = Prices(slopes.injected, slopes.limits)
-    tables["buses"] = tables["buses"] | price_columns(own_prices or prices)
+    prices = own_prices or Prices(slopes.connections.by_bus(slopes.injected), slopes.limits)
+    rows = [problem.bus_index[bus] for bus in tables["buses"]["bus"][:: problem.substation.slots]]
+    tables["buses"] = tables["buses"] | price_columns(prices, rows)
     summary["values_note"] = ordering_hint(
-        problem, prices, tables["values"], merit_of(summary) or 0.0
+        problem, slopes, tables["values"], merit_of(summary) or 0.0
     )
