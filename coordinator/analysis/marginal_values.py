@@ -69,7 +69,7 @@ class Key(ABC):
 
     @property
     def has_own_price(self) -> bool:
-        """If not, its `worth` is that of several keys together, and shows only whether any binds."""
+        """If not, its `worth` is that of several keys, and shows only whether any binds."""
         return True
 
     @abstractmethod

@@ -70,7 +70,7 @@ class PhaseLines(Lines):
             if nudges:
                 moved += nudges.injected[power, side][self._used]
             own = self._moves[self._edge(side), power::2]
-            yield own.T == sparse.diags_array(1 / self._scales[power::2]) @ moved
+            yield sparse.diags_array(1 / self._scales[power::2]) @ moved == own.T
         yield from self._limits.constraints(self._moves, self._scales, breach, nudges)
 
     def add_missed_limits(self, setpoints: Array) -> bool:
