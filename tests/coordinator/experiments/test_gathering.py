@@ -12,6 +12,7 @@ from feederflex.scenarios.model import (
     Scenario,
 )
 from feederflex.scenarios.problem import build_problem
+from tests.support.unbalanced_feeders import delta_with_regulator
 
 
 def test_a_case_counted_line_by_line():
@@ -37,3 +38,17 @@ def test_a_case_counted_line_by_line():
         batteries=(Battery("far", "2", 10.0, 20.0), Battery("near", "0", 10.0, 20.0)),
     )
     assert gathering_bytes(build_problem(scenario)) == 824
+
+
+def test_an_unbalanced_case_counted_bus_by_bus():
+    """One slot. Three conductors have 6 mutual and own impedances: with the tap, 13 numbers.
+
+    bus    depth  besides those 13; each device has one more, for its legs     numbers
+    yard   1                                                                   13
+    head   2      two regulators: 8                                            21
+    fork   3      fixed load: 4                                                17
+    east   4      fixed load: 4; flexible load: 4 + 4 back; PV: 4 + 4 back     33
+    west   4      fixed load: 4; battery: 4 + 4 back                           25
+    """
+    numbers = 13 + 2 * 21 + 3 * 17 + 4 * 33 + 4 * 25
+    assert gathering_bytes(build_problem(delta_with_regulator(slots=1))) == 8 * numbers
