@@ -22,12 +22,13 @@ _PAIR = Conductors(are_terminals=True, most=2)
 
 @dataclass(frozen=True)
 class LineCode:
-    """A kind of line, for each unit of its length."""
+    """A kind of line, whose matrices grow with its length."""
 
     id: str
     r_ohm: Annotated[Matrix, "a row for each conductor, in the order of a line's phases"]
     x_ohm: Annotated[Matrix, "likewise"]
     b_us: Annotated[Matrix | None, "its charging susceptance, in microsiemens"] = None
+    per: Annotated[float, POSITIVE, "the length that these are for, such as 5280 feet"] = 1.0
 
 
 @dataclass(frozen=True)

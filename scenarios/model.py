@@ -50,14 +50,14 @@ class Line:
     ratio: Annotated[float, _TAP, "a fixed tap: the no-load voltage at to over that at from"] = 1.0
     id: Annotated[str | None, "a name, for --set"] = None
     rating_kva: Annotated[float | None, POSITIVE, "its most current, at nominal voltage"] = None
-    phases: Annotated[str | None, UNBALANCED, CONDUCTORS] = None  # all that feed it if absent
-    r0_ohm: Annotated[float | None, UNBALANCED, NOT_NEGATIVE] = None  # as r_ohm if absent
-    x0_ohm: Annotated[float | None, UNBALANCED] = None
-    b_us: Annotated[float | None, UNBALANCED] = None
-    b0_us: Annotated[float | None, UNBALANCED] = None
-    code: Annotated[str | None, UNBALANCED] = None  # in place of those six
-    length: Annotated[float | None, UNBALANCED, POSITIVE] = None  # in the code's unit
-    rating_a: Annotated[float | None, UNBALANCED, POSITIVE] = None  # of each conductor
+    phases: Annotated[str | None, UNBALANCED, CONDUCTORS, "all that feed it if absent"] = None
+    r0_ohm: Annotated[float | None, UNBALANCED, NOT_NEGATIVE, "in zero sequence"] = None
+    x0_ohm: Annotated[float | None, UNBALANCED, "likewise"] = None
+    b_us: Annotated[float | None, UNBALANCED, "its charging, in microsiemens"] = None
+    b0_us: Annotated[float | None, UNBALANCED, "zero sequence; b_us if absent"] = None
+    code: Annotated[str | None, UNBALANCED, "a line code, in place of impedances"] = None
+    length: Annotated[float | None, UNBALANCED, POSITIVE, "in the unit of that code's per"] = None
+    rating_a: Annotated[float | None, UNBALANCED, POSITIVE, "the most in each conductor"] = None
 
     @property
     def has_conductors(self) -> bool:

@@ -69,7 +69,7 @@ def new(
         target.mkdir(parents=True, exist_ok=True)
         old = [target / SCENARIO_FILE, target / PROFILES_FILE]
         with replacing_together(target, SCENARIO_FILE, old) as stage:
-            write_scenario(scenario, stage, comments())
+            write_scenario(scenario, stage, comments(scenario.feeder.is_unbalanced))
     except FileExistsError:
         raise InputError(f"{target}: is a file, not a folder") from None
     except OSError as error:
@@ -120,14 +120,13 @@ def _figures(scenario: Scenario, seen: Overview) -> dict[str, Any]:
     baseline_kw = seen.p_baseline_kw[solved]
 
     def extreme(extremes: Extremes, pick: Callable[[Array], Any]) -> dict[str, Any] | None:
-        if not solved.any():
+        if np.isnan(extremes.pu).all():
             return None
         slot = int(pick(extremes.pu))
-        return {
-            "v_pu": round(float(extremes.pu[slot]), 6),
-            "bus": extremes.buses[slot],
-            "slot": slot,
-        }
+        place = {"bus": extremes.buses[slot]}
+        if extremes.phases:
+            place["phases"] = extremes.phases[slot]
+        return {"v_pu": round(float(extremes.pu[slot]), 6), **place, "slot": slot}
 
     def tidy(number: Any) -> float:
         return round(float(number), 3) + 0.0
@@ -139,7 +138,11 @@ def _figures(scenario: Scenario, seen: Overview) -> dict[str, Any]:
 
     def fullest(one: Loading) -> dict[str, Any]:
         ends = {"id": one.line.id, "from": one.line.from_bus, "to": one.line.to_bus}
-        return ends | {"kva": tidy(one.kva), "rating_kva": one.line.rating_kva, "slot": one.slot}
+        carried = tidy(one.share * one.rating)
+        if one.conductor:
+            amps = {"conductor": one.conductor, "a": carried, "rating_a": tidy(one.rating)}
+            return ends | amps | {"slot": one.slot}
+        return ends | {"kva": carried, "rating_kva": one.rating, "slot": one.slot}
 
     return {
         "name": scenario.name,
@@ -149,6 +152,8 @@ def _figures(scenario: Scenario, seen: Overview) -> dict[str, Any]:
         "substation": feeder.substation,
         "base_kv": feeder.base_kv,
         "power_flow": feeder.power_flow,
+        "phases": feeder.phases,
+        "regulators": sum(regulator.live for regulator in feeder.regulators),
         "slots": scenario.profiles.slots,
         "slot_minutes": scenario.slot_minutes,
         "first_time": times[0] if times else None,
@@ -191,6 +196,9 @@ def describe(checked: Checked) -> str:
 def _rows(scenario: Scenario, figures: dict[str, Any]) -> Iterator[tuple[str, str]]:
     feeder = "{buses:,} buses at {base_kv:g} kV, up to {depth:,} lines from bus {substation}"
     yield "Feeder", feeder.format(**figures)
+    if figures["phases"]:
+        live = f"; regulators at work: {figures['regulators']:,}" if figures["regulators"] else ""
+        yield "", f"unbalanced, with phases {figures['phases']} at the source{live}"
     span = " from {first_time} to {last_time}" if figures["first_time"] else ""
     yield "Slots", ("{slots:,} of {slot_minutes:g} minutes" + span).format(**figures)
     for name, kind in KINDS.items():
@@ -205,15 +213,21 @@ def _rows(scenario: Scenario, figures: dict[str, Any]) -> Iterator[tuple[str, st
         rated = "{count:,} of the lines; uncontrolled, {overloaded:,} of them overloaded"
         yield "Ratings", rated.format(**figures["ratings"])
         name = fullest["id"] or "{from}-{to}".format(**fullest)
-        load = "{kva:,.1f} of {rating_kva:,.1f} kVA".format(**fullest)
+        if "conductor" in fullest:
+            load = "{a:,.1f} of {rating_a:,.1f} A in conductor {conductor}".format(**fullest)
+        else:
+            load = "{kva:,.1f} of {rating_kva:,.1f} kVA".format(**fullest)
         yield "", f"fullest {load} on line {name} in {slot_in_words(scenario, fullest['slot'])}"
 
 
 def _voltage_rows(scenario: Scenario, voltages: dict[str, Any]) -> Iterator[str]:
     for key in ("lowest", "highest"):
-        if voltages[key]:
-            pu, bus, slot = voltages[key].values()
-            yield f"{key} {pu:.4f} pu at bus {bus} in {slot_in_words(scenario, slot)}"
+        if found := voltages[key]:
+            place = (
+                f"{found['bus']} (phase {found['phases']})" if "phases" in found else found["bus"]
+            )
+            slot = slot_in_words(scenario, found["slot"])
+            yield f"{key} {found['v_pu']:.4f} pu at bus {place} in {slot}"
     if collapsed := voltages["slots_collapsed"]:
         yield f"no solution in {collapsed:,} of the slots"
     limits = "the limits of {v_min_pu:g} and {v_max_pu:g} pu".format(**voltages)

@@ -43,8 +43,8 @@ class Primitive:
 def of_source(feeder: Feeder, bus: Busbar) -> Primitive:
     positive = complex(feeder.source_r_ohm or 0, feeder.source_x_ohm or 0)
     zero = _zero_sequence(positive, feeder.source_r0_ohm, feeder.source_x0_ohm)
-    impedance = _of_sequences(_finite(positive, bus), _finite(zero, bus), len(bus.phases))
-    return Primitive(bus.phases, bus.phases, _pi_section(np.linalg.inv(impedance)))
+    series = _series_admittance(_finite(positive, bus), _finite(zero, bus), len(bus.phases))
+    return Primitive(bus.phases, bus.phases, _pi_section(series))
 
 
 def of_line(line: Line, codes: Mapping[str, LineCode], near: Busbar) -> Primitive:
@@ -52,18 +52,19 @@ def of_line(line: Line, codes: Mapping[str, LineCode], near: Busbar) -> Primitiv
     if line.code is None:
         size, positive = len(conductors), complex(line.r_ohm or 0, line.x_ohm or 0)
         zero = _zero_sequence(positive, line.r0_ohm, line.x0_ohm)
-        impedance = _of_sequences(_finite(positive, near), _finite(zero, near), size)
+        series = _series_admittance(_finite(positive, near), _finite(zero, near), size)
         b_us = line.b_us or 0.0
         charging_us = _of_sequences(b_us, b_us if line.b0_us is None else line.b0_us, size)
     else:
         impedance, charging_us = (line.length or 1.0) * matrices_of(codes[line.code])
+        series = np.linalg.inv(impedance)
         if not line.phases and len(impedance) == len(near.phases):
             conductors = near.phases
         if len(impedance) != len(conductors):
             problem = f"code {line.code!r} is for {len(impedance)} conductors, not {conductors!r}"
             raise Misfit(line, ("code", "phases"), problem)
     near.require(conductors, line, "phases")
-    admittance = _pi_section(np.linalg.inv(impedance), 1e-6j * charging_us)
+    admittance = _pi_section(series, 1e-6j * charging_us)
     if line.ratio != 1:
         ratio = line.ratio if line.from_bus == near.name else 1 / line.ratio
         turns = np.repeat([ratio, 1.0], len(conductors))
@@ -72,7 +73,7 @@ def of_line(line: Line, codes: Mapping[str, LineCode], near: Busbar) -> Primitiv
 
 
 def matrices_of(code: LineCode) -> Phasors:
-    """Return its impedance in ohms, and its charging in microsiemens."""
+    """Return its impedance in ohms, and its charging in microsiemens, for a unit of length."""
     size = len(code.r_ohm)
     resistance = _square(code, "r_ohm", code.r_ohm, size)
     impedance = resistance + 1j * _square(code, "x_ohm", code.x_ohm, size)
@@ -80,7 +81,7 @@ def matrices_of(code: LineCode) -> Phasors:
     if not np.linalg.cond(impedance) < _WORST_CONDITION:
         problem = "make a singular matrix; leave out the rows of phases that the line lacks"
         raise Misfit(code, ("r_ohm", "x_ohm"), problem)
-    return np.array([impedance, _square(code, "b_us", code.b_us, size)])
+    return np.array([impedance, _square(code, "b_us", code.b_us, size)]) / code.per
 
 
 def of_element(element: Element, near: Busbar) -> Primitive:
@@ -241,6 +242,13 @@ def _zero_sequence(positive: complex, r_ohm: float | None, x_ohm: float | None) 
 
 def _of_sequences(positive: complex, zero: complex, size: int) -> Phasors:
     return np.full((size, size), (zero - positive) / 3, complex) + positive * np.eye(size)
+
+
+def _series_admittance(positive: complex, zero: complex, size: int) -> Phasors:
+    """Invert the matrix of these impedances in closed form, since they may be far apart."""
+    together = positive + size * (zero - positive) / 3  # which equal currents meet
+    mean = np.full((size, size), 1 / size, complex)
+    return (np.eye(size) - mean) / positive + mean / (together or positive)
 
 
 def _finite(impedance_ohm: complex, bus: Busbar) -> complex:

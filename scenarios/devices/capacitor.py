@@ -23,8 +23,8 @@ class Capacitor(DeviceKind):
     needs_voltage_limits = False
 
     q_kvar: Annotated[float, 'supplied in every slot, as in { id = "a", bus = "7", q_kvar = 150 },']
-    profile: Annotated[str | None, UNBALANCED, PROFILE] = None  # multiplies q_kvar: 1 on, 0 off
-    rated_kv: Annotated[float | None, UNBALANCED, KILOVOLTS] = None  # across each leg
+    profile: Annotated[str | None, UNBALANCED, PROFILE, "1 for on, and 0 for off"] = None
+    rated_kv: Annotated[float | None, UNBALANCED, KILOVOLTS, "across each leg"] = None
 
     @property
     def voltage_response(self) -> VoltageResponse:

@@ -23,6 +23,10 @@ EFFICIENCY = Range(0.01, 1, is_share=True)
 _LEAST_USUAL_EFFICIENCY = 0.3
 _TERMINAL = Conductors(are_terminals=True, most=1)
 
+_Phases = Annotated[str | None, UNBALANCED, CONDUCTORS, 'such as "bc"; all of its bus\'s if absent']
+_Connection = Annotated[Connection | None, UNBALANCED, '"wye" if absent, or "delta"']
+_Neutral = Annotated[str | None, UNBALANCED, _TERMINAL, "a wye's return; n or earth if absent"]
+
 Fallback = Literal["keep-limits", "ignore-limits"]
 FALLBACK_HELP = 'uncontrolled: "keep-limits" if absent, or "ignore-limits"'
 
@@ -52,10 +56,9 @@ class DeviceKind(ABC):
 
     id: str
     bus: str
-    # If absent, it lies between each phase of its bus and the neutral there, or else earth.
-    phases: Annotated[str | None, UNBALANCED, CONDUCTORS] = field(default=None, kw_only=True)
-    connection: Annotated[Connection | None, UNBALANCED] = field(default=None, kw_only=True)
-    neutral: Annotated[str | None, UNBALANCED, _TERMINAL] = field(default=None, kw_only=True)
+    phases: _Phases = field(default=None, kw_only=True)
+    connection: _Connection = field(default=None, kw_only=True)
+    neutral: _Neutral = field(default=None, kw_only=True)
 
     @property
     def voltage_response(self) -> VoltageResponse:

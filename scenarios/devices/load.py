@@ -28,14 +28,13 @@ class Load(DeviceKind):
     profile: Annotated[str | None, PROFILE, "multiplies p_kw; for one in kW, set p_kw = 1"] = None
     q_profile: Annotated[str | None, PROFILE, "multiplies q_kvar; as profile if absent"] = None
     min_fraction: Annotated[float, FRACTION, "the share to which the load may be cut"] = 1.0
-    # Shares of constant impedance and of constant current. The rest varies as voltage^exponent.
-    p_z_share: Annotated[float | None, UNBALANCED, _SHARE] = None
-    p_i_share: Annotated[float | None, UNBALANCED, _SHARE] = None
-    p_exponent: Annotated[float | None, UNBALANCED, _EXPONENT] = None
-    q_z_share: Annotated[float | None, UNBALANCED, _SHARE] = None
-    q_i_share: Annotated[float | None, UNBALANCED, _SHARE] = None
-    q_exponent: Annotated[float | None, UNBALANCED, _EXPONENT] = None
-    rated_kv: Annotated[float | None, UNBALANCED, KILOVOLTS] = None  # across each leg
+    p_z_share: Annotated[float | None, UNBALANCED, _SHARE, "of p_kw, at constant impedance"] = None
+    p_i_share: Annotated[float | None, UNBALANCED, _SHARE, "at constant current"] = None
+    p_exponent: Annotated[float | None, UNBALANCED, _EXPONENT, "of voltage, for the rest"] = None
+    q_z_share: Annotated[float | None, UNBALANCED, _SHARE, "likewise, of q_kvar"] = None
+    q_i_share: Annotated[float | None, UNBALANCED, _SHARE, "likewise"] = None
+    q_exponent: Annotated[float | None, UNBALANCED, _EXPONENT, "likewise"] = None
+    rated_kv: Annotated[float | None, UNBALANCED, KILOVOLTS, "across each leg"] = None
 
     @property
     def voltage_response(self) -> VoltageResponse:

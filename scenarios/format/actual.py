@@ -6,6 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
+from feederflex.scenarios.circuit.circuit import Circuit
+from feederflex.scenarios.circuit.legs import pairs_across
 from feederflex.scenarios.errors import InputError
 from feederflex.scenarios.format.profile_table import SLOT
 from feederflex.scenarios.inputs.caps import MAX_SLOTS
@@ -67,6 +69,8 @@ def _differences(actual: Scenario, forecast: Scenario) -> Iterator[str]:
         yield "{} slots of {:g} minutes, not {} of {:g}".format(*assumed, *true)
     if actual.feeder.substation != forecast.feeder.substation:
         yield f"substation, {forecast.feeder.substation}"
+    if actual.feeder.phases != forecast.feeder.phases:
+        yield f"phases at the source, {forecast.feeder.phases or 'which it does not state'}"
     ours, theirs = (set(_parts(scenario)) for scenario in (forecast, actual))
     if ours != theirs:
         yield f"lines and devices, but only one of the two has {min(ours ^ theirs)}"
@@ -78,3 +82,19 @@ def _parts(scenario: Scenario) -> Iterator[str]:
     for device in scenario.devices:
         mode = f' with mode = "{device.mode}"' if hasattr(device, "mode") else ""
         yield f"{device.noun} {device.id!r} at bus {device.bus}{mode}"
+    if scenario.feeder.is_unbalanced:
+        yield from _phased_parts(scenario)
+
+
+def _phased_parts(scenario: Scenario) -> Iterator[str]:
+    busbars = Circuit(scenario.feeder).busbars
+    for bus in busbars.values():
+        yield f"conductors {bus.conductors} at bus {bus.name}"
+    for regulator in scenario.feeder.regulators:
+        state = "live" if regulator.live else "fixed"
+        yield f"the {state} regulator {regulator.id!r} at bus {regulator.to_bus}"
+    for device in scenario.devices:
+        legs = ", ".join(
+            sorted("".join(sorted(p)) for p in pairs_across(device, busbars[device.bus]))
+        )
+        yield f"{device.noun} {device.id!r} across {legs}"

@@ -1,6 +1,7 @@
 """The comments that `new` writes into a scenario, by the key that each stands above."""
 
-from feederflex.scenarios.format.keys import EQUIPMENT, ITEMS
+from feederflex.scenarios.format.keys import EQUIPMENT, IMPEDANCE, ITEMS
+from feederflex.scenarios.inputs.conductors import UNBALANCED
 
 AC_HINT = (
     "This scenario asks for the paper's linear flow, which has no losses or line ratings. For a "
@@ -35,19 +36,45 @@ or in active power only ("active").""",
     "v_substation_pu": "The substation's fixed voltage, then the limits at every other bus.",
     "lines": "The lines form one tree, in any order and either direction. Naming a bus creates it.",
 }
+_UNBALANCED_PROSE = {
+    "phases": """\
+The source's. Conductors are single letters: phases a, b and c, and a neutral n.
+The source is stiff unless it has source_r_ohm and source_x_ohm, and in zero sequence
+source_r0_ohm and source_x0_ohm. Its phase a is at source_angle_deg, or 0.""",
+    "power_flow": 'An unbalanced feeder needs "ac".',
+    "rating_basis": "Ratings limit the current in each conductor.",
+    "base_kv": "Line to line, at the substation. Other buses take theirs from what feeds them.",
+    "v_substation_pu": "The source's voltage, then the limits across every load and device.",
+    "lines": """\
+The lines form one tree, in any order and either direction. Naming a bus creates it.
+One with no impedance stands for the transformers, regulators and elements between its buses.""",
+    "line_codes": "Kinds of line. A matrix may stop at its diagonal.",
+    "transformers": "Their from is the bus nearer the substation.",
+    "regulators": "Each moves its tap until its relay, at to, reads set_v.",
+    "elements": "Anything else, as an admittance matrix. Its terminals at from come first.",
+    "shunts": 'Fixed admittances at a bus. Earth is the conductor "0".',
+    "levels": "A bus's nominal voltage, which those beyond it share.",
+}
 
 
-def comments() -> dict[str, str]:
-    found = dict(_PROSE)
+def comments(is_unbalanced: bool = False) -> dict[str, str]:
+    found = _PROSE | (_UNBALANCED_PROSE if is_unbalanced else {})
     for name, schema in ITEMS.items():
-        if name in EQUIPMENT:
+        if name in EQUIPMENT and not is_unbalanced:
             continue
         rows = [found[name], ""] if name in found else []
-        width = max(15, *(len(key) + 2 for key in schema.keys))
-        for key, notes in schema.notes.items():
+        keys = {
+            k: notes
+            for k, notes in schema.notes.items()
+            if is_unbalanced or UNBALANCED not in notes
+        }
+        required = [*schema.required, *(() if is_unbalanced else IMPEDANCE)]
+        width = max(15, *(len(key) + 2 for key in keys))
+        for key, notes in keys.items():
             default = schema.default(key)
-            absent = "" if default is None else f"; {str(default).removesuffix('.0')} if absent"
-            label = key if key in schema.required else f"({key})"
+            spelled = str(default).lower() if isinstance(default, bool) else str(default)
+            absent = "" if default is None else f"; {spelled.removesuffix('.0')} if absent"
+            label = key if key in required else f"({key})"
             rows += [f"{label:<{width}} {help}{absent}" for help in notes if isinstance(help, str)]
         found[name] = "\n".join(rows)
     return found

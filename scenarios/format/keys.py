@@ -21,6 +21,7 @@ class Heading:
 # The lists that only an unbalanced feeder has, and those of them that join two buses.
 EQUIPMENT = "line_codes", "transformers", "regulators", "elements", "shunts", "levels"
 JOINING = "transformers", "regulators", "elements"
+IMPEDANCE = "r_ohm", "x_ohm"  # which every line of a balanced feeder must have
 FEEDER_LISTS = "lines", "buses", *EQUIPMENT
 SECTION_OF = dict.fromkeys(FEEDER_LISTS, "feeder") | {"products": "objective"}  # each other list
 NOUNS = {

@@ -13,11 +13,13 @@ from feederflex.scenarios.inputs.bulk import without_collecting
 from feederflex.scenarios.model import KINDS, Line, Scenario
 from feederflex.scenarios.networks.linear import LinearNetwork
 from feederflex.scenarios.networks.network import Network
-from feederflex.scenarios.problem import Problem
+from feederflex.scenarios.networks.places import VoltagePlaces
+from feederflex.scenarios.problem import Problem, build_problem
 
 # For each of Overview's extremes: the fallback, upper or lower injections, and which way is worse.
 _CASES, _SIGNS = np.array([0, 0, 1, 2]), np.array([[-1.0], [1.0], [-1.0], [1.0]])
 _ROUNDING_PU = 1e-9
+_BUS_SLOTS_AT_ONCE = 200_000  # in one unbalanced flow
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,7 @@ class Extremes:
     pu: Array
     buses: list[str]
     limits_pu: Array  # of those buses, on that side
+    phases: list[str] | None = None  # of the legs, on an unbalanced feeder
 
 
 @dataclass(frozen=True)
@@ -34,9 +37,10 @@ class Loading:
     """A rated line at its busiest."""
 
     line: Line
-    kva: float
     share: float  # of its rating
     slot: int
+    rating: float  # in kVA, or on an unbalanced feeder in amps
+    conductor: str | None = None  # the fullest, on an unbalanced feeder
 
     @property
     def is_over(self) -> bool:
@@ -56,8 +60,9 @@ class Overview:
     lowest: Extremes
     highest: Extremes
     # Furthest past its own limit, with every device injecting its most; and then its least.
-    lowest_at_best: Extremes
-    highest_at_best: Extremes
+    # Phases pull on each other with either sign, so an unbalanced feeder has no such cases.
+    lowest_at_best: Extremes | None = None
+    highest_at_best: Extremes | None = None
 
 
 @without_collecting()
@@ -66,12 +71,12 @@ def overview(scenario: Scenario) -> Overview:
 
     Only an upper limit that they pass needs the true flow to confirm it.
     """
+    if scenario.feeder.is_unbalanced:
+        return _by_phase(scenario)
     bare = bare_problem(scenario)
     seen = _overview(scenario, bare, bare.network(LinearNetwork))
-    if (
-        bare.network_model.has_losses
-        and (seen.highest_at_best.pu > seen.highest_at_best.limits_pu + _ROUNDING_PU).any()
-    ):
+    best = seen.highest_at_best
+    if bare.network_model.has_losses and best and (best.pu > best.limits_pu + _ROUNDING_PU).any():
         return _overview(scenario, bare, bare.network())
     return seen
 
@@ -136,4 +141,72 @@ def _loadings(scenario: Scenario, bare: Problem, loading: Array) -> Iterator[Loa
         if line.rating_kva:
             kva = KW_PER_MW * np.nan_to_num(loading[max(index[line.from_bus], index[line.to_bus])])
             slot = int(kva.argmax())
-            yield Loading(line, float(kva[slot]), float(kva[slot]) / line.rating_kva, slot)
+            yield Loading(line, float(kva[slot]) / line.rating_kva, slot, line.rating_kva)
+
+
+def _by_phase(scenario: Scenario) -> Overview:
+    problem, slots = build_problem(scenario), scenario.profiles.slots
+    network = problem.phase_network
+    fallback = np.reshape([device.fallback for device in problem.devices], (-1, 2, slots))
+    step = max(_BUS_SLOTS_AT_ONCE // len(problem.buses), 1)
+    flows = (network.flow(fallback[..., start : start + step]) for start in range(0, slots, step))
+    parts = [(flow.voltage_pu, flow.rating_shares, flow.meter[P]) for flow in flows]
+    pu, shares, meter = (np.concatenate(part, axis=-1) for part in zip(*parts, strict=True))
+    places, nouns = network.voltage_places, np.array([d.kind for d in problem.devices], str)
+    low, high = places.limits_pu[..., None]
+    return Overview(
+        depth=max(problem.depths.values()),
+        p_baseline_kw=KW_PER_MW * meter,
+        range_kw=KW_PER_MW * sum((d.power_range for d in problem.devices), np.zeros(slots)),
+        by_kind_kw={
+            name: KW_PER_MW * fallback[nouns == kind.noun, P].sum(axis=0)
+            for name, kind in KINDS.items()
+        },
+        loadings=_fullest_conductors(scenario, problem, np.nan_to_num(shares)),
+        is_outside=~((pu >= low - _ROUNDING_PU) & (pu <= high + _ROUNDING_PU)).all(axis=0),
+        lowest=_extreme_legs(places, pu, side=0),
+        highest=_extreme_legs(places, pu, side=1),
+    )
+
+
+def _extreme_legs(places: VoltagePlaces, pu: Array, side: int) -> Extremes:
+    slots = pu.shape[1]
+    if not len(places):
+        return Extremes(np.full(slots, np.nan), [""] * slots, np.full(slots, np.nan))
+    at = pu.argmax(axis=0) if side else pu.argmin(axis=0)
+    return Extremes(
+        pu=pu[at, np.arange(slots)],
+        buses=[places.owners[place] for place in at],
+        limits_pu=places.limits_pu[side, at],
+        phases=[places.phases[place] for place in at],
+    )
+
+
+def _fullest_conductors(scenario: Scenario, problem: Problem, shares: Array) -> list[Loading]:
+    """Return one for each rated line, the fullest first."""
+    index, places = problem.bus_index, problem.phase_network.rated_places
+    lines = {max(index[line.from_bus], index[line.to_bus]): line for line in scenario.feeder.lines}
+    fullest: dict[int, Loading] = {}
+    for place in np.argsort(-shares.max(axis=1), kind="stable"):
+        row, conductor, slot = places.rows[place], places.phases[place], int(shares[place].argmax())
+        if row not in fullest:
+            amps = _rating_a(problem, row, conductor)
+            fullest[row] = Loading(lines[row], float(shares[place, slot]), slot, amps, conductor)
+    return list(fullest.values())
+
+
+def _rating_a(problem: Problem, row: int, conductor: str) -> float:
+    """Return a conductor's rating at the far end of a bus's feed, or failing that the near one."""
+    bus = problem.buses[row]
+    assert bus.line
+    far, near = bus.wiring, problem.buses[problem.bus_index[bus.line.parent]].wiring
+    assert far
+    assert near
+    terminals = [(near.conductors[index], near.base_kv) for index in far.feed.near]
+    terminals += [(name, far.base_kv) for name in far.conductors]
+    ratings_a = [
+        KW_PER_MW * float(rating) / kv
+        for (name, kv), rating in zip(terminals, far.feed.ratings, strict=True)
+        if name == conductor and np.isfinite(rating)
+    ]
+    return ratings_a[-1]

@@ -91,7 +91,9 @@ def _with_enough_impedance(scenario: Scenario) -> Scenario:
     drop = -min(load.min() for (load,) in _rises(replace(scenario, pv=()), "load"))
     scale = (V_SUBSTATION_PU**2 - LOWEST_WITHOUT_PV_PU**2) / drop
     lines = tuple(
-        replace(line, r_ohm=_tidy(scale * line.r_ohm), x_ohm=_tidy(scale * line.x_ohm))
+        replace(
+            line, r_ohm=_tidy(scale * (line.r_ohm or 0)), x_ohm=_tidy(scale * (line.x_ohm or 0))
+        )
         for line in scenario.feeder.lines
     )
     return replace(scenario, feeder=replace(scenario.feeder, lines=lines))

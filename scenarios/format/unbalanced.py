@@ -7,13 +7,12 @@ from feederflex.scenarios.circuit.circuit import Circuit
 from feederflex.scenarios.circuit.legs import pairs_across
 from feederflex.scenarios.circuit.primitives import matrices_of
 from feederflex.scenarios.format.draft import Draft, name_in
-from feederflex.scenarios.format.keys import EQUIPMENT, FEEDER, ITEMS, JOINING
+from feederflex.scenarios.format.keys import EQUIPMENT, FEEDER, IMPEDANCE, ITEMS, JOINING
 from feederflex.scenarios.inputs.conductors import PHASES, UNBALANCED
 from feederflex.scenarios.inputs.mistakes import Mistakes, RawTable
 from feederflex.scenarios.model import KINDS, Scenario
 
-_IMPEDANCE = "r_ohm", "x_ohm"
-_SEQUENCES = *_IMPEDANCE, "r0_ohm", "x0_ohm", "b_us", "b0_us"
+_SEQUENCES = *IMPEDANCE, "r0_ohm", "x0_ohm", "b_us", "b0_us"
 _NOT_BALANCED = 'is only for an unbalanced feeder, which has phases = "abc" in [feeder]'
 
 
@@ -39,7 +38,7 @@ def check_balanced(draft: Draft, mistakes: Mistakes) -> None:
             mistakes.add(table, (), _NOT_BALANCED)
     for table in draft.lists["lines"]:
         if not _given(table, ["code"]):
-            _require(table, _IMPEDANCE, mistakes)
+            _require(table, IMPEDANCE, mistakes)
 
 
 def check_keys(draft: Draft, mistakes: Mistakes) -> None:
@@ -67,7 +66,7 @@ def check_keys(draft: Draft, mistakes: Mistakes) -> None:
         elif _given(table, ["length"]):
             mistakes.add(table, "length", "needs a code; r_ohm and x_ohm are of the whole line")
         elif sequences or _given(table, ["phases"]) or _ends(table) not in equipped:
-            _require(table, _IMPEDANCE, mistakes)
+            _require(table, IMPEDANCE, mistakes)
         elif ITEMS["lines"].valid(table, "ratio") != 1:
             mistakes.add(table, "ratio", "needs r_ohm and x_ohm; or set the transformer's tap")
 

@@ -3,6 +3,8 @@
 Format 1 had other defaults, and modelled stores otherwise. A file that a user keeps gets
 today's defaults whichever version it states. The copy in a run folder, an experiment or a
 deployment must keep the meaning that its result was computed with, so it is upgraded here.
+
+Format 3 only adds the keys of an unbalanced feeder.
 """
 
 from dataclasses import replace
@@ -18,7 +20,8 @@ from feederflex.scenarios.format.draft import Draft
 from feederflex.scenarios.inputs.stamps import without_zone_name
 from feederflex.scenarios.model import Scenario
 
-FORMAT = 2
+FORMAT = 3
+BALANCED_FORMAT = 2  # which a balanced feeder is still written in, so that older releases read it
 
 _Unit = TypeVar("_Unit", Battery, HeatPump)
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from feederflex.scenarios.format.keys import EQUIPMENT, FEEDER, ITEMS, OBJECTIVE
 from feederflex.scenarios.format.profile_table import SLOT
-from feederflex.scenarios.format.upgrades import FORMAT
+from feederflex.scenarios.format.upgrades import BALANCED_FORMAT, FORMAT
 from feederflex.scenarios.inputs.tables import TIME, write_table
 from feederflex.scenarios.inputs.toml import toml_value, write_toml
 from feederflex.scenarios.model import KINDS, Scenario
@@ -57,7 +57,7 @@ def _blocks(scenario: Scenario, comments: Mapping[str, str], table: str) -> list
             blocks.append(comment(kind) + _rows(kind, items))
 
     heading = {
-        "format": FORMAT,
+        "format": FORMAT if scenario.feeder.is_unbalanced else BALANCED_FORMAT,
         "name": scenario.name,
         "slot_minutes": scenario.slot_minutes,
         "profiles": table,

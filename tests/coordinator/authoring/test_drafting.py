@@ -25,10 +25,13 @@ def test_new_writes_the_same_scenario_under_the_folder_s_name(tmp_path, source):
 
 
 def test_new_mentions_every_key(tmp_path):
-    text = feederflex.new(tmp_path, set=["name=other"]).read_text()
+    text = feederflex.new(tmp_path, "ieee37-unbalanced", set=["name=other"]).read_text()
     assert 'name = "other"' in text
     schemas = (HEADING, FEEDER, OBJECTIVE, *ITEMS.values())
     assert [key for schema in schemas for key in schema.keys if key not in text] == []
+    balanced = feederflex.new(tmp_path / "balanced").read_text()
+    assert "(ratio)" in balanced
+    assert "(phases)" not in balanced
 
 
 def test_new_replaces_nothing_unless_forced(tmp_path):

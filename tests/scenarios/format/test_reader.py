@@ -35,7 +35,9 @@ def test_the_homes_are_on_the_ieee_feeder():
     assert (homes.feeder.power_flow, len(homes.evs), len(homes.heat_pumps)) == ("ac", 6, 6)
 
 
-@pytest.mark.parametrize("name", sorted({*built_in_names()} - {"ieee37-homes"}))
+@pytest.mark.parametrize(
+    "name", sorted({*built_in_names()} - {"ieee37-homes", "ieee37-unbalanced"})
+)
 def test_built_ins_differ_from_ieee37_as_documented(name):
     changed = load("ieee37", [f"name={name}", *BUILT_IN_CHANGES[name]])
     assert contents(load(name)) == contents(changed)

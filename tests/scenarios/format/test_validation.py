@@ -47,7 +47,7 @@ def extra_line(start, end):
         ("0.4", "0.4\ncapacitors = []", "capacitors: unknown key here; it belongs at the top"),
         ("0.4", "4800", "base_kv: must be at most"),
         ("30", "0", "slot_minutes: must be at least"),
-        ("30", "30\nformat = 3", "format: 3 is newer"),
+        ("30", "30\nformat = 4", "format: 4 is newer"),
         ("30", '30\nextends = "iee37"', "did you mean 'ieee37'?"),
         ("30", '30\nobjective.utility = "linear"', "utility: must be 'log' or 'quadratic'"),
         ("30", "30\ncapacitors = [1]", "capacitors: entry 1 must be a table"),
