@@ -7,6 +7,7 @@ import numpy as np
 
 from feederflex.agents.ac_line import AcLine
 from feederflex.agents.objective.base import SubstationObjective
+from feederflex.agents.phases.model import PhaseModel
 from feederflex.agents.projection.devices import Devices
 from feederflex.protocol.faults import seed_of
 from feederflex.scenarios.arrays import Array
@@ -41,6 +42,8 @@ class Site:
 
     power_flow: str = "linear"
     ac: AcLine | None = None  # the line's cost and rating, if the flow has losses
+    phases: PhaseModel | None = None  # on an unbalanced feeder, in place of all about lines
+    marginal_losses: Array | float = 0.0  # of `PhaseStart`
     # [P or Q, slot]: excluded subtrees lose this, divided by the voltage.
     excluded_losses: Array = field(default_factory=lambda: np.zeros((2, 1)))
 
@@ -53,6 +56,11 @@ class Site:
     def random(self) -> np.random.Generator:
         """This bus's own stream, whose state a checkpoint saves."""
         return np.random.default_rng(seed_of(self.seed, self.name))
+
+    @property
+    def has_losses(self) -> bool:
+        """Whether each stopping check gives the algorithm a new model of the lines."""
+        return bool(self.ac or self.phases)
 
     def is_stale(self, neighbour: str) -> bool:
         """Return whether its last message that was read was an old one, or an empty one."""

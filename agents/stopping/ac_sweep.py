@@ -44,6 +44,18 @@ _FIRST_WEIGHT, _WEIGHT_KEPT = 0.3, 0.5
 _EDGES = np.s_[..., :2, :]  # without the middle trajectory
 
 
+def loss_weights(site: Site, offered: Array, checks: int) -> Array:
+    """At the substation, return LOSS_WEIGHTS after so many checks."""
+    assert site.utility
+    weight = site.utility.loss_price(offered)
+    heavy = heavy_loss_weight(site.power_scale, site.voltage_scale, checks)
+    return np.array([weight, max(weight, heavy) if weight else 0.0])
+
+
+def heavy_loss_weight(power_scale: float, voltage_scale: float, checks: int) -> float:
+    return _FIRST_WEIGHT * _WEIGHT_KEPT**checks / (power_scale**2 * voltage_scale)
+
+
 class AcSweep(LosslessSweep):
     @staticmethod
     def shapes(slots: int) -> Shapes:
@@ -66,38 +78,34 @@ class AcSweep(LosslessSweep):
             line_flow = _LineFlow(site, site.line, state)
             lost, own = lost + line_flow.loss.power, line_flow.rating_multipliers()
         implied = add_through_taps(own, RATING_MULTIPLIERS, site.children, children)
-        return {LOST: lost} | unless_zero(RATING_MULTIPLIERS, implied)
-
-    def added_multipliers(self, state: CheckState) -> Array | float:
-        return state.flows.get(RATING_MULTIPLIERS, 0.0)
+        lossless = super().report_up(state, children)
+        return lossless | {LOST: lost} | unless_zero(RATING_MULTIPLIERS, implied)
 
     def losses(self, state: CheckState) -> Array | float:
         losses: Array = state.flows[LOST][P, :2]
         return losses
 
-    def at_substation(self, state: CheckState, point: OperatingPoint, offered: Array) -> Corrected:
+    def at_substation(self, state: CheckState, congestion: Array, offered: Array) -> Corrected:
         site, objective = self._site, self._site.utility
         assert objective
-        weight = objective.loss_price(offered)
-        heavy = _FIRST_WEIGHT * _WEIGHT_KEPT ** len(state.findings)
-        heavy /= site.power_scale**2 * site.voltage_scale
+        point = self._point(state, np.zeros((2, site.slots)), congestion)
         note = {
             VOLTAGE_DROP: np.zeros((3, site.slots)),
             LOSS_PRICES: np.zeros((2, 2, site.slots)),
-            LOSS_WEIGHTS: np.array([weight, max(weight, heavy) if weight else 0.0]),
+            LOSS_WEIGHTS: loss_weights(site, offered, len(state.findings)),
         }
         if objective.prices_each_edge:
             note[LOWER_PRICES] = objective.lower_edge_prices()
             point = replace(point, fixed=point.fixed - _BusFlow(site, state).excluded[_EDGES])
-        return Corrected(point, note, {WORST: np.zeros(3)})
+        return self._passed_on(point, Corrected(point, note, {WORST: np.zeros(3)}))
 
-    def across_line(
-        self, state: CheckState, point: OperatingPoint, parent: Fields, multipliers: Array
-    ) -> Corrected:
+    def across_line(self, state: CheckState, parent: Fields) -> Corrected:
         assert self._site.line
+        multipliers = self._multipliers(state) + state.flows.get(RATING_MULTIPLIERS, 0.0)
+        point = self._beyond(state, parent, multipliers)
         flow = _LineFlow(self._site, self._site.line, state)
         corrected, state.terms = flow.correct(point, parent, multipliers)
-        return corrected
+        return self._passed_on(point, corrected)
 
     def evidence(self, sums: Fields) -> FlowEvidence:
         overload, voltage_drop, loss_error = sums[WORST].tolist()
@@ -204,6 +212,7 @@ class _LineFlow(_BusFlow):
             voltage=voltage[_EDGES],
             v_min=v_min,
             v_max=v_max,
+            multipliers=lossless.multipliers,
             fixed=lossless.fixed - self.excluded[_EDGES],
             congestion=lossless.congestion - self._ratings - to_limits * slopes + lower_edge.credit,
             loss_prices=true_weight * loss_prices,
@@ -245,18 +254,13 @@ class _LineFlow(_BusFlow):
     def _trim(self, voltage: Array, v_max: Array) -> Array:
         """Return the trim that the upper voltage limit and the rating ask for.
 
-        A concave voltage lies below its tangents. It also lies above its chord, so the lower
-        limit needs nothing more than under linear flow.
+        A concave voltage lies above its chord, so the lower limit needs nothing more than under
+        linear flow.
         """
-        line, edges = self._line, voltage[_EDGES]
-        highest = np.minimum(edges + ac.concavity(voltage), edges.max(axis=0))
-        trim = trimming.needed(highest - v_max)
+        line, trim = self._line, trimming.below_tangents(voltage, v_max)
         if not line.rating:
             return trim
         allowed = line.rating * line.power_per_rating(voltage + self._site.v_no_load)
         for end in (self._leaving, self._leaving - ac.rated_loss(line, self.loss.power)):
-            # A loading is convex between the edges, except that losses bend the flow's path.
-            excess = np.hypot(*end) - allowed
-            middle = excess[2] + np.hypot(*(end[:, 2] - end[_EDGES].mean(axis=1)))
-            trim = np.maximum(trim, trimming.needed(excess[:2], middle, distance=0.5))
+            trim = np.maximum(trim, trimming.within_disc(end, allowed))
         return trim

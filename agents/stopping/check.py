@@ -18,7 +18,7 @@ and two broadcasts over the tree:
 on the next iteration message to that neighbour. So this class never blocks: `offer` gives it each
 iterate, `hear` gives it each note, and it makes whichever passes it then can.
 
-The network model adds to passes 1 and 2 through its sweep. `judge` reaches the verdict.
+The network model's sweep does most of passes 1 and 2. `judge` reaches the verdict.
 """
 
 import dataclasses
@@ -34,18 +34,17 @@ from feederflex.agents.options import TOLERANCE
 from feederflex.agents.site import Site
 from feederflex.agents.stopping import closure, evidence, judge, notes, trimming
 from feederflex.agents.stopping.ac_sweep import AcSweep
-from feederflex.agents.stopping.evidence import OperatingPoint
 from feederflex.agents.stopping.finding import Finding, Verdict
-from feederflex.agents.stopping.network_sweep import Corrected, LosslessSweep
+from feederflex.agents.stopping.network_sweep import Corrected, LosslessSweep, NetworkSweep
 from feederflex.agents.stopping.notes import unless_zero
+from feederflex.agents.stopping.phase_sweep import PhaseSweep
 from feederflex.agents.stopping.schedule import Schedule
 from feederflex.agents.stopping.state import CheckState
 from feederflex.protocol.encodings import coarse
 from feederflex.protocol.messages import Diverged, Fields, Shapes
 from feederflex.scenarios.arrays import LOW, UP, Array, P
-from feederflex.scenarios.networks.network import Branch
 
-SWEEPS: dict[str, type[LosslessSweep]] = {"linear": LosslessSweep, "ac": AcSweep}
+SWEEPS: dict[str, type[NetworkSweep]] = {"linear": LosslessSweep, "ac": AcSweep, "phases": PhaseSweep}
 
 _VERDICTS: tuple[Verdict, ...] = get_args(Verdict)
 _NEVER = 2**52  # as an iteration
@@ -96,7 +95,11 @@ class StoppingCheck:
         self._finished = start
         self._latest: Iterate | None = None
         self._latest_ratings: Array | None = None
-        self.voltage: Array | None = None  # squared, at the last check; for the live page
+
+    @property
+    def voltage(self) -> Array | None:
+        """The squared voltage at the last check, for the live page."""
+        return self._sweep.voltage
 
     @property
     def awaited(self) -> list[str]:
@@ -162,10 +165,7 @@ class StoppingCheck:
         injection = iterate.setpoints.sum(axis=0) + site.fixed
         for note in children:
             injection = injection + note[notes.INJECTION]
-        multipliers = notes.add_through_taps(
-            iterate.voltage_multipliers, notes.MULTIPLIERS, site.children, children
-        )
-        state.flows = {notes.INJECTION: injection} | unless_zero(notes.MULTIPLIERS, multipliers)
+        state.flows = {notes.INJECTION: injection}
         state.flows |= self._sweep.report_up(state, children)
         self._send(self._parent, state.flows)
 
@@ -176,43 +176,25 @@ class StoppingCheck:
             (heard,) = parent
             # The probe is one more trial price, which `closure` explains.
             prices, probe = heard[notes.PRICES][: judge.CANDIDATES], heard.get(notes.PROBE)
-            lossless, corrected = self._cross_line(site.line, heard)
+            corrected = self._sweep.across_line(state, heard)
         else:
-            lossless, corrected = self._choose_prices()
+            corrected = self._choose_prices()
             assert state.prices is not None
             prices, probe = state.prices, state.probe
         point = corrected.point
-        note = {notes.VOLTAGE: lossless.voltage, notes.PRICES: prices}
+        note = corrected.note | {notes.PRICES: prices}
         if probe is not None:
             note[notes.PROBE] = probe
-        note |= corrected.note | unless_zero(notes.CONGESTION, point.congestion)
         self._send(self._children, note)
 
-        self.voltage = point.voltage + site.v_no_load
-        own = evidence.of_bus(site, point, self._iterate, prices, probe, state.warm_starts)
+        own = evidence.of_bus(site, point, self._iterate.setpoints, prices, probe, state.warm_starts)
         state.own_sums = corrected.evidence | own
         if self._proves_prices:
             per_price = site.utility.result_per_price(self._offered) if site.utility else 0.0
-            multipliers = self._iterate.voltage_multipliers
-            state.priced = evidence.priced(point, prices[-1], multipliers, per_price)
+            state.priced = evidence.priced(point, prices[-1], per_price)
 
-    def _cross_line(self, line: Branch, parent: Fields) -> tuple[OperatingPoint, Corrected]:
-        """Return this bus's lossless operating point, and the network model's correction."""
-        site, state = self._site, self.state
-        multipliers = state.flows.get(notes.MULTIPLIERS, np.zeros((2, site.slots)))
-        multipliers = multipliers + self._sweep.added_multipliers(state)
-        above = parent.get(notes.CONGESTION, 0.0)
-        point = OperatingPoint(
-            voltage=line.far_voltage(parent[notes.VOLTAGE], state.flows[notes.INJECTION]),
-            v_min=site.v_min,
-            v_max=site.v_max,
-            fixed=site.fixed,
-            congestion=above - np.multiply.outer(line.slopes, multipliers),
-        )
-        return point, self._sweep.across_line(state, point, parent, multipliers)
-
-    def _choose_prices(self) -> tuple[OperatingPoint, Corrected]:
-        """At the substation, enter the prices to try in the state. Returns as `_cross_line`."""
+    def _choose_prices(self) -> Corrected:
+        """At the substation, enter the prices to try in the state, and begin the sweep's pass."""
         site, state, objective = self._site, self.state, self._objective
         checks, guess = len(state.findings), self._iterate.width_prices
         congestion = np.zeros((2, 2, site.slots))
@@ -227,9 +209,7 @@ class StoppingCheck:
         candidates = judge.candidate_prices(objective, self._width, guess)
         state.prices = coarse(candidates, self._price_digits)
         state.probe = closure.probe(objective, self._width, guess, checks)
-        voltage = np.zeros((2, site.slots))
-        point = OperatingPoint(voltage, site.v_min, site.v_max, site.fixed, congestion)
-        return point, self._sweep.at_substation(state, point, self._offered)
+        return self._sweep.at_substation(state, congestion, self._offered)
 
     def _renew_edge_terms(self, prices: Array | None, congestion: Array) -> None:
         objective = self._objective

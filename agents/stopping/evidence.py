@@ -13,7 +13,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from feederflex.agents.algorithms.base import Iterate
 from feederflex.agents.site import Site
 from feederflex.agents.stopping import closure, notes, trimming
 from feederflex.agents.stopping.finding import Priced
@@ -28,11 +27,15 @@ ROWS = CANDIDATES + 2
 
 @dataclass(frozen=True, eq=False)
 class OperatingPoint:
-    """Where the iterate leaves a bus, once pass 2 has reached it."""
+    """Where the iterate leaves a bus, once pass 2 has reached it.
+
+    With phases, voltages begin with an axis of legs, and prices with one of devices.
+    """
 
     voltage: Array
     v_min: Array
     v_max: Array
+    multipliers: Array  # of those limits
     fixed: Array  # what its uncontrolled devices inject
     congestion: Array  # what the feeder's limits add to the prices of active and reactive power
 
@@ -48,23 +51,25 @@ class OperatingPoint:
 def of_bus(
     site: Site,
     point: OperatingPoint,
-    iterate: Iterate,
+    setpoints: Array,
     prices: Array,
     probe: Array | None,
     warm_starts: list[list[Array]],
 ) -> Fields:
     """Return a bus's own note of pass 3."""
-    earnings = _best_earnings(site, point, iterate, prices, probe, warm_starts)
-    weighted, worst = _breaches(site, point, iterate.voltage_multipliers)
+    earnings = _best_earnings(site, point, setpoints, prices, probe, warm_starts)
+    weighted, worst = _breaches(site, point)
     note = {notes.SUMS: np.concatenate([earnings[:OPPOSED_ROW], weighted]), notes.WORST: worst}
     if len(earnings) > OPPOSED_ROW:
         note[notes.OPPOSED] = np.array(earnings[OPPOSED_ROW])
     return note | notes.unless_zero(notes.TRIM, _trim(point))
 
 
-def priced(point: OperatingPoint, width_prices: Array, multipliers: Array, gain: float) -> Priced:
+def priced(point: OperatingPoint, width_prices: Array, gain: float) -> Priced:
     """Return a bus's prices for `--values`."""
-    injected = point.congestion + point.loss_prices
+    multipliers, by_device = point.multipliers, point.congestion + point.loss_prices
+    by_device = by_device.reshape(-1, *by_device.shape[-3:])
+    injected = by_device.sum(axis=0) / max(len(by_device), 1)
     injected[P] += SIDES * width_prices
     lower, upper = multipliers.clip(max=0).sum(), multipliers.clip(0).sum()
     return Priced(injected, np.array([lower, upper, np.sum(point.rating_weights)]), gain)
@@ -73,21 +78,22 @@ def priced(point: OperatingPoint, width_prices: Array, multipliers: Array, gain:
 def _best_earnings(
     site: Site,
     point: OperatingPoint,
-    iterate: Iterate,
+    setpoints: Array,
     prices: Array,
     probe: Array | None,
     warm_starts: list[list[Array]],
 ) -> Array:
     """Return the most that the bus could earn, for each row. A missing candidate earns 0."""
-    multipliers = iterate.voltage_multipliers
-    rows = ROWS if site.devices.order_reactive and not site.ac else OPPOSED_ROW
-    power_prices = np.zeros((rows, 2, 2, site.slots))
-    voltage_prices = np.zeros((rows, 2, site.slots))
+    multipliers = point.multipliers
+    rows = ROWS if site.devices.order_reactive and not site.has_losses else OPPOSED_ROW
+    power_prices = np.zeros((rows, *point.congestion.shape))
+    voltage_prices = np.zeros((rows, *multipliers.shape))
+    by_device = power_prices.reshape(rows, -1, 2, 2, site.slots)  # a view, with one or with each
     earnings, rounds = np.zeros(rows), [1] * rows
 
     candidates = slice(len(prices))
     power_prices[candidates] = point.congestion + point.loss_prices
-    power_prices[candidates, P] += SIDES * prices[:, None]
+    by_device[candidates, :, P] += SIDES * prices[:, None, None]
     voltage_prices[candidates] = multipliers
     earnings[candidates] = np.sum(point.line_earnings) + point.loss_earning
 
@@ -97,20 +103,21 @@ def _best_earnings(
     voltage_prices[PROBE_ROW] = multipliers * asked
     earnings[PROBE_ROW] = np.sum(point.line_earnings * asked)
     if probe is not None:
-        power_prices[PROBE_ROW, P] += SIDES * probe * asked
+        by_device[PROBE_ROW, :, P] += SIDES * probe * asked
         rounds[PROBE_ROW] = closure.ROUNDS
 
     if rows > OPPOSED_ROW:
         power_prices[OPPOSED_ROW] = _opposed(point.congestion)
-        power_prices[OPPOSED_ROW, P] += SIDES * prices[OPPOSED_CANDIDATE]
+        by_device[OPPOSED_ROW, :, P] += SIDES * prices[OPPOSED_CANDIDATE]
         voltage_prices[OPPOSED_ROW] = _opposed(multipliers)
 
     limits = np.where(voltage_prices > 0, point.v_max, point.v_min)
-    earnings += (voltage_prices * limits).sum(axis=(1, 2))
-    earnings += (power_prices * point.fixed).sum(axis=(1, 2, 3))
+    earnings += (voltage_prices * limits).reshape(rows, -1).sum(axis=1)
+    earnings += (power_prices * point.fixed).reshape(rows, -1).sum(axis=1)
     for device, projector in enumerate(site.devices.projectors):
         starts = [row[device] for row in warm_starts]
-        earnings += projector.best_earnings(power_prices, iterate.setpoints[device], starts, rounds)
+        own = np.ascontiguousarray(by_device[:, device % by_device.shape[1]])
+        earnings += projector.best_earnings(own, setpoints[device], starts, rounds)
     return earnings
 
 
@@ -124,17 +131,18 @@ def _opposed(values: Array) -> Array:
     return opposed
 
 
-def _breaches(site: Site, point: OperatingPoint, multipliers: Array) -> tuple[Array, Array]:
+def _breaches(site: Site, point: OperatingPoint) -> tuple[Array, Array]:
     """Return the last two numbers of SUMS, and WORST."""
     nearest = np.minimum(np.maximum(point.voltage, point.v_min), point.v_max)
-    weights = np.abs(multipliers)
+    weights = np.abs(point.multipliers)
     bought = float(np.vdot(weights, np.abs(point.voltage - nearest)))
     total_weight = weights.sum() + np.sum(point.rating_weights)
     bought += float(np.sum(point.rating_weights * point.overload))
 
-    squared = np.array([point.voltage, nearest, point.v_min, point.v_max]) + site.v_no_load
+    compared = np.broadcast_arrays(point.voltage, nearest, point.v_min, point.v_max)
+    squared = np.array(compared) + site.v_no_load
     voltage_pu, nearest_pu, v_min_pu, v_max_pu = np.sqrt(np.maximum(squared, 0.0))
-    worst = np.abs(voltage_pu - nearest_pu).max(), (v_min_pu - v_max_pu).max()
+    worst = np.abs(voltage_pu - nearest_pu).max(initial=0), (v_min_pu - v_max_pu).max(initial=-1)
     return np.array([total_weight, bought]), np.array(worst)
 
 

@@ -235,7 +235,7 @@ def _breach_share(evidence: Evidence) -> float:
 
 def _shortfall_share(objective: SubstationObjective, metered: Array, flow: FlowEvidence) -> float:
     """Return likewise how far the band leaves out a baseline that it must contain."""
-    error = flow.loss_error * float(np.max(objective.edge_terms.losses))
+    error = flow.loss_error * float(np.abs(objective.edge_terms.losses).max())
     return max(objective.shortfall(metered) + error, 0.0) / BASELINE_ACCURACY
 
 

@@ -28,7 +28,7 @@ class Schedule:
         else:
             self._spacing = first = LOCK_STEP_SPACING
             self._lag = site.depth
-        if site.ac:  # until its first check, an algorithm knows nothing of losses
+        if site.has_losses:  # until its first check, an algorithm knows nothing of losses
             first = min(first, self._spacing // 3 + 1)
         self.first = min(start + first, self.limit)
 

@@ -3,6 +3,7 @@
 from dataclasses import field
 
 from feederflex.agents.ac_line import LineTerms
+from feederflex.agents.phases.model import PhaseTerms
 from feederflex.agents.stopping.finding import Finding, Priced, Verdict
 from feederflex.protocol.messages import Fields
 from feederflex.protocol.plain import record
@@ -24,11 +25,13 @@ class CheckState:
     notes: dict[str, Fields] = field(default_factory=dict)  # notes to send, by receiver
     flows: Fields = field(default_factory=dict)  # this bus's note of pass 1
     beyond: Array | None = None  # the losses that its children reported in pass 1
+    below: list[Fields] = field(default_factory=list)  # with phases, their whole notes
     own_sums: Fields = field(default_factory=dict)  # its evidence, and then its subtree's
 
     # From one check to the next.
     warm_starts: list[list[Array]] = field(default_factory=list)  # by set of prices, and device
     terms: LineTerms | None = None
+    phase_terms: PhaseTerms | None = None
     priced: Priced | None = None
     # This bus's set-points in the last two safe bands, by their iteration. While a verdict is on
     # its way down, only the older is held by all.

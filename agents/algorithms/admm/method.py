@@ -7,7 +7,7 @@ Every device and every voltage has a *target*. An iteration has two steps:
    how it would answer any prices and voltage y at its top: by H·y + f, as `sweep` explains. The
    substation chooses its y, and each bus going down then finds its own.
 2. Each bus reflects its targets through that point, projects the result onto its own limits, and
-   moves the targets by the difference.
+   moves the targets by the difference. `targets` has that step.
 
 Distances are weighted by penalties, ρ, which adapt as `penalties` explains. H depends only on the
 penalties, so it is sent only when one has changed. The iterate that the stopping check sees is a
@@ -21,8 +21,6 @@ docs/explanation/mathematics.md has the derivation.
 """
 
 from collections.abc import Mapping
-from math import inf
-from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -31,7 +29,8 @@ from feederflex.agents.algorithms import upgrades
 from feederflex.agents.algorithms.admm import penalties, sweep
 from feederflex.agents.algorithms.admm.line import LineState
 from feederflex.agents.algorithms.admm.penalties import REVIEWS, running_mean
-from feederflex.agents.algorithms.base import Algorithm, Iterate, Neighbours
+from feederflex.agents.algorithms.admm.targets import Targets
+from feederflex.agents.algorithms.base import Iterate, Neighbours
 from feederflex.agents.algorithms.state import Stored
 from feederflex.agents.site import Site
 from feederflex.protocol.encodings import coarse
@@ -49,23 +48,13 @@ STATE = (
 )
 
 
-class Admm(Algorithm):
-    parameters = MappingProxyType({"rho": (0, inf), "relaxation": (0, 2)})
-    defaults = MappingProxyType({"rho": penalties.DEVICE, "relaxation": 1.6})
+class Admm(Targets):
     supports = frozenset({"ac", "reserve"})
-    sweeps = True
     _stored = Stored(3, STATE, {1: upgrades.admm_from_version_1, 2: upgrades.admm_from_version_2})
 
     def __init__(self, site: Site, params: Mapping[str, Any]) -> None:
-        super().__init__(site, params)
-        self._relaxation, self._rho = self._params["relaxation"], self._params["rho"]
+        super().__init__(site, params, limits=(2, site.slots))
         self._zeros, self._stiffest = np.zeros((2, site.slots)), penalties.stiffest_at(site)
-        self.count = 0
-
-        self.device_rho = self._rho / (site.power_scale * site.devices.sizes.reshape(-1, 1, 1, 1))
-        self.device_target = site.devices.widest()
-        # The penalty and the target of the bus's own voltage, by [UP or LOW, slot].
-        self.own_rho = self.own_target = self._zeros
         self.voltage_rho = 0.0  # the natural size of `own_rho`, which `start` finds
         self.flows: LineState | None = None  # the targets of the line's flow, under AC flow
         if site.ac and site.line:
@@ -77,13 +66,6 @@ class Admm(Algorithm):
         self.children_h = [self.h] * len(site.children)
         self.needs_refresh = True  # whether a penalty has changed since H was worked out
         self.y = self.parent_y = np.zeros((3, 2, site.slots))
-
-        self.step_scale = self.next_step_scale = np.ones(site.slots)
-        self.movement = self._zeros  # of the points and the multipliers, since the last review
-        self.last_review: list[list[Array]] = []  # where those were then
-        self.gap_bias = 1.0
-
-        self.mean_setpoints, self.mean_multipliers = self.device_target, self._zeros
 
     @staticmethod
     def fields(slots: int) -> Shapes:
@@ -141,9 +123,6 @@ class Admm(Algorithm):
         power, slope = self.site.power_scale, self.site.voltage_scale
         y, answer = [1 / power, 1 / power, power * slope], [0.0, 0.0, 1 / (power * slope)]
         return {"y": np.reshape(y, (3, 1)), "answer": np.reshape(answer, (3, 1))}
-
-    def hear_check(self, gap: float, breach: float) -> None:
-        self.gap_bias = penalties.gap_bias(gap, breach) if self.site.ac else 1.0
 
     def rating_multipliers(self) -> Array:
         assert self.flows
@@ -257,16 +236,10 @@ class Admm(Algorithm):
 
     def _move_targets(self, flow: Array) -> Iterate:
         """Move each target, from this bus's y and the flow on its line."""
-        site, step_scale, relaxation = self.site, self.step_scale, self._relaxation
-        shift = self.y[POWERS] / self.device_rho
-        powers = self.device_target - shift
-        reflected = powers - shift
-        setpoints = site.devices.project(reflected, step_scale)
-        self.device_target = self.device_target + relaxation * (setpoints - powers)
-        self.mean_setpoints = running_mean(self.mean_setpoints, setpoints, self.count)
-
+        site, step_scale = self.site, self.step_scale
+        setpoints, device_excess = self._move_device_targets(self.y[POWERS])
         if site.line:
-            voltage, voltage_excess = self._move_voltage_target()
+            voltage, voltage_excess = self._move_limit_targets(self.y[V])
             multipliers = self.own_rho * voltage_excess
         else:  # the substation has no voltage limit, so its multipliers are the band's prices
             voltage, voltage_excess, multipliers = self._zeros, self._zeros, self.y[P]
@@ -275,82 +248,38 @@ class Admm(Algorithm):
         )
 
         if self._turn + 1 in REVIEWS:
-            self._measure_movement([setpoints, voltage], [reflected - setpoints, voltage_excess])
+            parts = 2 if site.line else 1
+            self._measure_movement([setpoints, voltage][:parts], [device_excess, voltage_excess])
         if self.flows and site.ac and site.ac.rating:
             self.flows.move_target(
                 site.ac,
                 flow,
-                relaxation=relaxation,
+                relaxation=self._relaxation,
                 count=self.count,
                 turn=self._turn,
                 step_scale=step_scale,
                 next_step_scale=self.next_step_scale,
             )
         if self._may_change_step_scale:
-            self._change_step_scale(reflected - setpoints, voltage_excess)
+            self._change_step_scale(device_excess, voltage_excess)
             voltage_excess = voltage_excess * (self.step_scale / step_scale)
         if site.utility:
             prices = site.utility.prices_from(self.mean_multipliers)
             return Iterate(self.mean_setpoints, self._zeros, prices)
-        self._adapt_voltage_penalty(voltage_excess)
+        new = penalties.limit_penalty(
+            self._turn, self.own_rho, voltage_excess, self.voltage_rho, self._stiffest
+        )
+        self.needs_refresh |= bool(self._change_limit_penalty(new, voltage_excess).any())
         return Iterate(self.mean_setpoints, self.mean_multipliers)
 
-    def _move_voltage_target(self) -> tuple[Array, Array]:
-        """Return the reflected voltage within its limits, and its excess over those."""
-        voltage = self.y[V]
-        if self.count == 1 and not self.own_target.any():  # or half a limit would seem to bind
-            self.own_target = voltage
-        reflected = voltage + voltage - self.own_target
-        allowed = np.minimum(np.maximum(reflected, self.site.v_min), self.site.v_max)
-        self.own_target = self.own_target + self._relaxation * (allowed - voltage)
-        return allowed, reflected - allowed
+    def _within_limits(self, values: Array) -> Array:
+        return np.minimum(np.maximum(values, self.site.v_min), self.site.v_max)
 
-    # Adapting the penalties. Each change also moves the targets, so that no multiplier jumps.
-
-    @property
-    def _turn(self) -> int:
-        """The count by which penalties adapt."""
-        return self.count
-
-    @property
-    def _may_change_step_scale(self) -> bool:
-        """Whether it may in this iteration. If a review's message can be lost, all repeat it."""
-        return self.count in REVIEWS or self.site.best_effort
-
-    def _review_step_scale(self, movement: Array) -> None:
-        self.next_step_scale = penalties.next_step_scale(self.step_scale, movement, self.gap_bias)
-
-    def _change_step_scale(self, device_excess: Array, voltage_excess: Array) -> None:
-        ratio, self.step_scale = self.next_step_scale / self.step_scale, self.next_step_scale
+    def _change_step_scale(self, device_excess: Array, limit_excess: Array) -> None:
+        ratio = self.next_step_scale / self.step_scale
         self.y = _with_prices_times(self.y, ratio)
         self.parent_y = _with_prices_times(self.parent_y, ratio)
-        self.device_target = self.device_target + device_excess * (1 - ratio)
-        self.own_target = self.own_target + voltage_excess * (1 - ratio)
-
-    def _adapt_voltage_penalty(self, excess: Array) -> None:
-        old = self.own_rho
-        new = penalties.limit_penalty(self._turn, old, excess, self.voltage_rho, self._stiffest)
-        if new is not old and (new != old).any():
-            self.own_target = self.own_target + excess * (1 - old / new)
-            self.own_rho, self.needs_refresh = new, True
-
-    def _measure_movement(self, points: list[Array], excesses: list[Array]) -> None:
-        """Find by slot how far the points and the multipliers have moved since the last review.
-
-        Each list has the devices' part and then the voltage's. Distances are squared, and in the
-        penalties' norm.
-        """
-        rhos = [self.device_rho / self.step_scale, self.own_rho / self.step_scale]
-        multipliers = [rho * excess for rho, excess in zip(rhos, excesses, strict=True)]
-        self.movement = np.zeros_like(self._zeros)
-        if self.last_review:
-            old_points, old_multipliers = self.last_review
-            for part in range(2 if self.site.line else 1):
-                of_points = rhos[part] * (points[part] - old_points[part]) ** 2
-                of_multipliers = (multipliers[part] - old_multipliers[part]) ** 2 / rhos[part]
-                for total, squared in zip(self.movement, (of_points, of_multipliers), strict=True):
-                    total += squared.reshape(-1, self.site.slots).sum(axis=0)
-        self.last_review = [points, multipliers]
+        super()._change_step_scale(device_excess, limit_excess)
 
 
 def _with_prices_times(y: Array, factor: Array) -> Array:

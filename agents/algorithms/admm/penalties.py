@@ -47,19 +47,21 @@ REVIEWS = _schedule(10, 10, 0.1)  # of the step scales
 
 def stiffest_at(site: Site) -> float:
     """Return the most that a voltage's penalty may be, as a multiple of its natural one."""
-    if site.ac:
+    if site.has_losses:
         return STIFFEST_UNDER_AC
     return _STIFFEST_WHEN_LAZY if site.digits <= DIGITS["lazy8"] else _STIFFEST
 
 
-def limit_penalty(turn: int, old: Array, excess: Array, natural: float, most: float) -> Array:
+def limit_penalty(
+    turn: int, old: Array, excess: Array, natural: Array | float, most: float, least: float = SOFTEST
+) -> Array:
     """Return a voltage's or a rating's next penalty: stiffer where it binds, softer elsewhere."""
     if turn not in _ADAPTATIONS:
         return old
     stiffer = np.maximum(old * _STIFFEN, _LEAST_WHEN_BINDING * natural)
     new = np.where(excess, stiffer, old / _SOFTEN)
     stiffest = min(_STIFFEST_PER_ITERATION * turn, most)
-    return np.minimum(np.maximum(new, SOFTEST * natural), stiffest * natural)
+    return np.minimum(np.maximum(new, least * natural), stiffest * natural)
 
 
 def gap_bias(gap: float, breach: float) -> float:

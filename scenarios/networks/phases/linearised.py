@@ -60,7 +60,7 @@ class LinearisedBus:
 
         With no flow to work `around`, the legs are left open and the taps stay where they start.
         """
-        self.wiring, self._around, self._cases = wiring, around, cases
+        self.wiring, self._around, self.cases = wiring, around, cases
         feed, size = wiring.feed, 2 * len(wiring.conductors)
         self.size, self.near_size = size, 2 * len(feed.near)
 
@@ -95,8 +95,8 @@ class LinearisedBus:
 
     def state(self, near: Phasors) -> Array:
         """Return the bus's state when these voltages stand at its feed's near end."""
-        near = np.broadcast_to(near, (*self._cases, self.near_size // 2))
-        parts = self._norton[..., -1], real_vector(near), np.ones((*self._cases, 1))
+        near = np.broadcast_to(near, (*self.cases, self.near_size // 2))
+        parts = self._norton[..., -1], real_vector(near), np.ones((*self.cases, 1))
         return np.concatenate(parts, axis=-1)
 
     def per_power(self, device: str) -> Array:
@@ -111,7 +111,7 @@ class LinearisedBus:
     def flow(self, near: Phasors) -> tuple[BusFlow, Array]:
         """Return the bus's flow, and by case about how wrong its voltages may be, in per unit."""
         state, maps = self.state(near), self.maps
-        taps, is_held, missed = self._taps, self._is_held, np.zeros(self._cases)
+        taps, is_held, missed = self._taps, self._is_held, np.zeros(self.cases)
         if self.wiring.feed.regulators and self._around:
             taps, is_held, missed = self._within_ranges(state)
             if missed.any():
@@ -145,7 +145,7 @@ class LinearisedBus:
     def loss_curvature(self) -> Array:
         """Return the second derivative in J of what the feed's resistance loses. It is convex."""
         if self.wiring.source is not None:
-            return np.zeros((*self._cases, self.size, self.size))
+            return np.zeros((*self.cases, self.size, self.size))
         impedance = self._hybrid[..., : self.size, : self.size]
         per_current = self.maps.current[..., : self.size]
         return transposed(per_current) @ (impedance + transposed(impedance)) @ per_current
@@ -176,7 +176,7 @@ class LinearisedBus:
     def _per_tap(self) -> Array:
         """[..., row, regulator]: how each tap moves the hybrid matrix's outputs."""
         feed, around = self.wiring.feed, self._around
-        slopes = np.zeros((*self._cases, self.size + self.near_size, len(feed.regulators)))
+        slopes = np.zeros((*self.cases, self.size + self.near_size, len(feed.regulators)))
         if around and feed.regulators:
             entering = around.current + _earthing(feed) * around.voltage
             inputs = real_vector(np.concatenate([entering, around.near], axis=-1))
@@ -190,8 +190,8 @@ class LinearisedBus:
         size, hybrid, norton = self.size, self._hybrid, self._norton[..., :-1]
         states, taps = size + self.near_size + 1, is_held.shape[-1]
         earthing = _earthing(self.wiring.feed) * np.eye(size)
-        left = np.zeros((*self._cases, size + taps, size + taps))
-        right = np.zeros((*self._cases, size + taps, states))
+        left = np.zeros((*self.cases, size + taps, size + taps))
+        right = np.zeros((*self.cases, size + taps, states))
         left[..., :size, :size] = np.eye(size) - hybrid[..., :size, :size] @ norton
         right[..., :size, :-1] = hybrid[..., :size, :]
         if taps:
@@ -243,7 +243,7 @@ class LinearisedBus:
         """Return by case how far a flow is from the one around which all this was linearised."""
         around, wiring = self._around, self.wiring
         if around is None:
-            return np.ones(self._cases)
+            return np.ones(self.cases)
         moves = [found.taps - around.taps]
         if wiring.legs:
             moves.append(found.voltage @ wiring.incidence.T / self.leg_voltages - 1)
