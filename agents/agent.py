@@ -60,7 +60,7 @@ def message_shapes(rules: Rules, bus: Bus) -> Shapes:
     """Return every field that a message between agents may have."""
     slots = bus.slots
     return {
-        **rules.method.fields(slots),
+        **rules.method_for(bus).fields(slots),
         **setup.shapes(slots),
         **check.shapes(slots),
         EXCHANGE: (),
@@ -78,7 +78,7 @@ class Agent:
 
     def __init__(self, bus: Bus, goal: Goal | None, rules: Rules, memory: Memory) -> None:
         self._bus, self._goal, self._rules, self.memory = bus, goal, rules, memory
-        self._method, self._is_reliable = rules.method, rules.is_reliable
+        self._method, self._is_reliable = rules.method_for(bus), rules.is_reliable
         # With phases, stand-ins take the place of an excluded subtree, so no child goes missing.
         has_equivalents = rules.plan.on_lost == "exclude" and not bus.wiring
         self._excluded = list(memory.lost) if has_equivalents else []
@@ -268,7 +268,7 @@ class Agent:
     def _validate_plug_in(self, iterate: Iterate) -> None:
         """Find a plug-in's mistakes in its first iteration, and not when a checkpoint fails."""
         by_edge = (2, self._bus.slots)
-        wanted = self._site.devices.fallback.shape, by_edge
+        wanted = self._site.devices.fallback.shape, self._site.limits_shape
         if not isinstance(iterate, Iterate) or tuple(map(np.shape, iterate[:2])) != wanted:
             raise AlgorithmError(f"iterate must return an Iterate with the shapes {wanted}")
         objective, prices = self._site.utility, iterate.width_prices

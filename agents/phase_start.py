@@ -32,17 +32,14 @@ def shapes(slots: int) -> Shapes:
 @record(frozen=True, eq=False)
 class PhaseStart:
     terms: PhaseTerms
-    mobility: Array  # as `PhaseModel` has it
+    mobility: Array  # by limited value, Σ size·power scale·slope² over all devices
     # [device, P or Q, slot]: how much of a unit injected fails to reach the meter.
     marginal_losses: Array
     # At the substation, by slot: the meter, and by how much the devices' powers exceed it.
-    meter: Array | None
-    losses: Array | None
+    at_meter: Array
 
 
-async def find_start(
-    bus: Bus, tree: Tree, power_scale: float, voltage_scale: float, loss_weight: float
-) -> PhaseStart:
+async def find_start(bus: Bus, tree: Tree, power_scale: float, voltage_scale: float) -> PhaseStart:
     fallback = [device.fallback_setpoints for device in bus.devices if device.size > 0]
     setpoints = np.reshape(fallback, (-1, 2, 2, bus.slots))
     sweep = _FlowSweep(bus, setpoints[:, :, :1])
@@ -52,7 +49,7 @@ async def find_start(
             break
     assert sweep.flow
     on_each = {f.name: getattr(sweep.flow, f.name).repeat(3, axis=0) for f in fields(BusFlow)}
-    last = _ModelSweep(bus, setpoints, BusFlow(**on_each), power_scale, loss_weight)
+    last = _ModelSweep(bus, setpoints, BusFlow(**on_each), power_scale)
     await tree.reduce(last.add_up)
     await tree.broadcast(lambda: last.down(None), lambda _, note: last.down(note))
     return last.start(least_mobility=_LEAST_MOBILITY * (power_scale * voltage_scale) ** 2)
@@ -84,12 +81,10 @@ class _ModelSweep:
     The *spread* of a flow goes up. Down come that of a voltage, and its *response* to the flow.
     """
 
-    def __init__(
-        self, bus: Bus, setpoints: Array, around: BusFlow, power_scale: float, loss_weight: float
-    ) -> None:
+    def __init__(self, bus: Bus, setpoints: Array, around: BusFlow, power_scale: float) -> None:
         self._bus, self._setpoints, self._around = bus, setpoints, around
         self._variances = power_scale * np.repeat([d.size for d in bus.devices if d.size > 0], 2)
-        self._charges = Charges(loss_weight, np.zeros((2, bus.slots)))
+        self._charges = Charges(0.0, np.zeros((2, bus.slots)))
 
     def add_up(self, children: list[Fields]) -> Fields:
         self._step = NewtonStep(self._bus, self._setpoints, None, self._around, children)
@@ -120,12 +115,12 @@ class _ModelSweep:
         return outcome.note | {METER_PRICES: prices, RESPONSE: onward.ravel()}
 
     def start(self, least_mobility: float) -> PhaseStart:
-        meter = losses = None
+        at_meter = np.zeros(0)
         if self._bus.line is None:
             meter = self._step.meter()[0][UP]
-            losses = self._step.note[newton.FLOW][0, UP] - meter
+            at_meter = np.array([meter, self._step.note[newton.FLOW][0, UP] - meter])
         mobility = np.maximum(self._mobility, least_mobility)
-        return PhaseStart(self._terms, mobility, self._marginal_losses[:, :, UP], meter, losses)
+        return PhaseStart(self._terms, mobility, self._marginal_losses[:, :, UP], at_meter)
 
     def _of_state(self, model: PhaseModel, parent: Fields | None) -> tuple[Array, Array]:
         """Return by slot the response of this bus's state to its flow, and the state's spread."""

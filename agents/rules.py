@@ -4,10 +4,11 @@ from dataclasses import field
 from functools import cached_property
 
 from feederflex.agents.algorithms.base import Algorithm
-from feederflex.agents.algorithms.registry import find_algorithm
+from feederflex.agents.algorithms.registry import find_algorithm, method_for
 from feederflex.agents.options import AgentOptions
 from feederflex.protocol.faults import Plan
 from feederflex.protocol.plain import record
+from feederflex.scenarios.problem import Bus
 
 
 @record(frozen=True)
@@ -25,3 +26,6 @@ class Rules(AgentOptions):
     @cached_property
     def method(self) -> type[Algorithm]:
         return find_algorithm(self.algorithm, self.algorithm_sha256, self.algorithm_modules)
+
+    def method_for(self, bus: Bus) -> type[Algorithm]:
+        return method_for(self.method, bus)

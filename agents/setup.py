@@ -1,8 +1,9 @@
 """Set-up, which tells every agent the feeder's scales before the first iteration.
 
 One reduce adds up the devices' sizes and finds the feeder's depth. One broadcast tells every bus
-the totals. If the band must contain the uncontrolled power, `baseline` then finds that. From the
-result, `build_site` makes the `Site` that an algorithm works with.
+the totals. If the band must contain the uncontrolled power, `baseline` then finds that. On an
+unbalanced feeder, `phase_start` always does. From the result,
+ `build_site` makes the `Site` that an algorithm works with.
 """
 
 from collections.abc import Callable, Sequence
@@ -11,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from feederflex.agents import baseline, stand_in, wiring_table
+from feederflex.agents import baseline, phase_start, stand_in, wiring_table
 from feederflex.agents.ac_line import AcLine
 from feederflex.agents.exclusion import ExcludedSubtrees, subtree_equivalent
 from feederflex.agents.messaging.mail import Mail
@@ -19,6 +20,8 @@ from feederflex.agents.messaging.tree import Tree
 from feederflex.agents.objective.base import Baseline, SubstationObjective
 from feederflex.agents.objective.reserve import ReserveObjective
 from feederflex.agents.objective.width import WidthObjective
+from feederflex.agents.phase_start import PhaseStart
+from feederflex.agents.phases.model import PhaseModel
 from feederflex.agents.projection.devices import Devices
 from feederflex.agents.rules import Rules
 from feederflex.agents.site import Site
@@ -68,6 +71,7 @@ def shapes(slots: int) -> Shapes:
         STAND_IN_TABLE: (-1, stand_in.HEADING + 2 * slots),
         WIRING_TABLE: (-1,),
         **baseline.shapes(slots),
+        **phase_start.shapes(slots),
     }
 
 
@@ -84,6 +88,7 @@ class Scales:
     flexible: Array  # FLEXIBLE, of this bus's subtree
     largest_width: float  # likewise
     uncontrolled: Array | None = None  # as `baseline` finds it, if the band must contain it
+    phases: PhaseStart | None = None
 
 
 async def set_up(
@@ -114,8 +119,10 @@ async def set_up(
     told = await tree.broadcast(lambda: _feeder_scales(bus, subtree), _after_tap)
     feeder = _Feeder(*told[FEEDER].tolist())
 
-    uncontrolled = None
-    if bus.baseline == "uncontrolled":
+    uncontrolled = phases = None
+    if bus.wiring:
+        phases = await phase_start.find_start(bus, tree, feeder.power_scale, feeder.voltage_scale)
+    elif bus.baseline == "uncontrolled":
         lost = ExcludedSubtrees.at(bus, [fallbacks[name] for name in excluded])
         uncontrolled = await baseline.uncontrolled_flow(bus, tree, lost, feeder.v_no_load)
     return Scales(
@@ -128,6 +135,7 @@ async def set_up(
         flexible=totals[FLEXIBLE],
         largest_width=subtree.largest_width,
         uncontrolled=uncontrolled,
+        phases=phases,
     )
 
 
@@ -160,7 +168,7 @@ def _feeder_scales(substation: Bus, whole: _Subtree) -> Fields:
         power_scale=whole.size / SIZES_PER_SCALE or 1.0,
         voltage_scale=whole.impedance or _VOLTAGE_SCALE_WITHOUT_IMPEDANCE,
         depth=whole.depth,
-        v_no_load=substation.v_min,
+        v_no_load=0.0 if substation.wiring else substation.v_min,  # legs' voltages are whole
         start=whole.iteration,
     )
     return {FEEDER: np.array(feeder)}
@@ -182,8 +190,10 @@ def build_site(
     fixed = sum((d.fallback for d in bus.devices if d.size == 0), np.zeros((2, bus.slots)))
     v_min = np.tile(lost.v_min - scales.v_no_load, (2, 1))
     v_max = np.tile(lost.v_max - scales.v_no_load, (2, 1))
-    ac_line = None
-    if bus.network_model.has_losses:
+    ac_line = phases = None
+    if start := scales.phases:
+        phases = PhaseModel(bus, start.terms, start.mobility, start.marginal_losses)
+    elif bus.network_model.has_losses:
         ac_line = AcLine(bus.line.rating if bus.line else None, v_min, v_max, scales.uncontrolled)
     return Site(
         name=bus.name,
@@ -203,6 +213,7 @@ def build_site(
         depth=scales.depth,
         power_flow=bus.power_flow,
         ac=ac_line,
+        phases=phases,
         excluded_losses=lost.losses,
         digits=DIGITS[rules.encoding],
         seed=rules.seed,
@@ -214,6 +225,8 @@ def _objective(substation: Bus, goal: Goal, scales: Scales) -> SubstationObjecti
     contained = None
     if scales.uncontrolled is not None:
         contained = Baseline(scales.uncontrolled[P], scales.uncontrolled[baseline.LOSSES])
+    elif scales.phases and goal.baseline == "uncontrolled":
+        contained = Baseline(*scales.phases.at_meter)
     if goal.market:
         return ReserveObjective(
             goal.market,

@@ -43,7 +43,6 @@ class Site:
     power_flow: str = "linear"
     ac: AcLine | None = None  # the line's cost and rating, if the flow has losses
     phases: PhaseModel | None = None  # on an unbalanced feeder, in place of all about lines
-    marginal_losses: Array | float = 0.0  # of `PhaseStart`
     # [P or Q, slot]: excluded subtrees lose this, divided by the voltage.
     excluded_losses: Array = field(default_factory=lambda: np.zeros((2, 1)))
 
@@ -61,6 +60,11 @@ class Site:
     def has_losses(self) -> bool:
         """Whether each stopping check gives the algorithm a new model of the lines."""
         return bool(self.ac or self.phases)
+
+    @property
+    def limits_shape(self) -> tuple[int, ...]:
+        """The shape of its limited values, and of their multipliers."""
+        return self.phases.terms.offset.shape if self.phases else (2, self.slots)
 
     def is_stale(self, neighbour: str) -> bool:
         """Return whether its last message that was read was an old one, or an empty one."""

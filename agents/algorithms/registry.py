@@ -8,13 +8,16 @@ from typing import NamedTuple
 from feederflex.agents.algorithms import blame, parameters
 from feederflex.agents.algorithms.admm.asynchronous import AsyncAdmm
 from feederflex.agents.algorithms.admm.method import Admm
+from feederflex.agents.algorithms.admm.phases import AsyncPhaseAdmm, PhaseAdmm
 from feederflex.agents.algorithms.base import Algorithm
 from feederflex.agents.algorithms.pcpm.method import Pcpm
+from feederflex.agents.algorithms.pcpm.phases import PhasePcpm
 from feederflex.agents.algorithms.pcpm.split import PcpmSplit
 from feederflex.agents.algorithms.plug_ins import load_plug_in
 from feederflex.agents.algorithms.sources import SourceFile
 from feederflex.scenarios.errors import InputError
 from feederflex.scenarios.inputs.mistakes import blaming
+from feederflex.scenarios.problem import Bus
 
 BUILT_IN: dict[str, type[Algorithm]] = {
     "pcpm": Pcpm,
@@ -22,6 +25,16 @@ BUILT_IN: dict[str, type[Algorithm]] = {
     "admm": Admm,
     "async": AsyncAdmm,
 }
+_WITH_PHASES: dict[type[Algorithm], type[Algorithm]] = {
+    Pcpm: PhasePcpm,
+    Admm: PhaseAdmm,
+    AsyncAdmm: AsyncPhaseAdmm,
+}
+
+
+def method_for(method: type[Algorithm], bus: Bus) -> type[Algorithm]:
+    """Return the class that runs at a bus. Ours have one of their own for an unbalanced feeder."""
+    return _WITH_PHASES.get(method, method) if bus.wiring else method
 
 
 class Code(NamedTuple):

@@ -23,6 +23,8 @@ from feederflex.scenarios.arrays import Array, P
 from feederflex.scenarios.networks.phases.linearised import BusFlow, real_rows
 from feederflex.scenarios.problem import Bus
 
+_UNKNOWN = np.zeros(0)
+
 
 @record(frozen=True, eq=False)
 class PhaseTerms:
@@ -46,17 +48,27 @@ class PhaseTerms:
 class PhaseModel:
     """The latest `PhaseTerms`, and the steps that algorithms take with them."""
 
-    def __init__(self, bus: Bus, terms: PhaseTerms, mobility: Array) -> None:
-        """`mobility` is Σ size·power scale·slope² over all devices, by limited value."""
+    def __init__(
+        self,
+        bus: Bus,
+        terms: PhaseTerms,
+        mobility: Array = _UNKNOWN,
+        marginal_losses: Array = _UNKNOWN,
+    ) -> None:
+        """The last two come from set-up, and `PhaseStart` explains them."""
         assert bus.wiring
         self.bus, self.wiring, self.terms = bus, bus.wiring, terms
-        self.mobility = mobility.reshape(-1, 1, 1)
+        self.mobility, self.marginal_losses = mobility.reshape(-1, 1, 1), marginal_losses
         self.flow_rows = 1 + 2 * len(self.wiring.conductors)
         # Of the parent's voltage and prices, the rows that this bus takes.
         self.near_voltage = real_rows(self.wiring.feed.near)
         self.near_flow = np.append(0, 1 + self.near_voltage)
         self.onward_voltage = [real_rows(self.wiring.onward[b.child]) for b in bus.children]
         self.onward_flow = [np.append(0, 1 + rows) for rows in self.onward_voltage]
+        self.onward_rows = [  # of the two together, as in (flow, pressure) or (prices, voltage)
+            np.append(flows, self.flow_rows + voltages)
+            for flows, voltages in zip(self.onward_flow, self.onward_voltage, strict=True)
+        ]
         self._fixed = sum((d.fallback[P] for d in bus.devices if d.size == 0), np.zeros(bus.slots))
 
     def add_flows(self, setpoints: Array, children: Sequence[Array]) -> tuple[Array, Array]:

@@ -107,7 +107,7 @@ class NewtonStep:
         per_rating = 1 / ratings.repeat(2)[rated, None]
         self._currents = per_rating * self.linear.terminal_currents()[..., rated, :]
 
-        self.model = model = PhaseModel(bus, self._matrices(), np.zeros(0))
+        self.model = model = PhaseModel(bus, self._matrices())
         self._flow, arriving = model.add_flows(setpoints, [note[FLOW] for note in children])
         if multipliers is None:
             multipliers = np.zeros_like(model.terms.offset)

@@ -44,7 +44,11 @@ from feederflex.protocol.encodings import coarse
 from feederflex.protocol.messages import Diverged, Fields, Shapes
 from feederflex.scenarios.arrays import LOW, UP, Array, P
 
-SWEEPS: dict[str, type[NetworkSweep]] = {"linear": LosslessSweep, "ac": AcSweep, "phases": PhaseSweep}
+SWEEPS: dict[str, type[NetworkSweep]] = {
+    "linear": LosslessSweep,
+    "ac": AcSweep,
+    "phases": PhaseSweep,
+}
 
 _VERDICTS: tuple[Verdict, ...] = get_args(Verdict)
 _NEVER = 2**52  # as an iteration
@@ -187,7 +191,9 @@ class StoppingCheck:
             note[notes.PROBE] = probe
         self._send(self._children, note)
 
-        own = evidence.of_bus(site, point, self._iterate.setpoints, prices, probe, state.warm_starts)
+        own = evidence.of_bus(
+            site, point, self._iterate.setpoints, prices, probe, state.warm_starts
+        )
         state.own_sums = corrected.evidence | own
         if self._proves_prices:
             per_price = site.utility.result_per_price(self._offered) if site.utility else 0.0

@@ -91,7 +91,7 @@ class PhaseSweep(NetworkSweep):
         congestion, loss_prices = -outcome.limit_costs, -true_weight * outcome.loss_costs
         if LOWER_PRICES in passed_on:  # for taking on the baseline's losses, by their slope there
             credit = np.zeros_like(congestion)
-            credit[:, :, LOW] = passed_on[LOWER_PRICES][1] * site.marginal_losses
+            credit[:, :, LOW] = passed_on[LOWER_PRICES][1] * self._model.marginal_losses
             congestion = congestion + credit
             state.phase_terms = replace(outcome.terms, device_costs=-credit)
 

@@ -10,7 +10,7 @@ from feederflex.agents.agent import ITERATE_NAMES
 from feederflex.agents.algorithms import classes, parameters
 from feederflex.agents.algorithms.base import Algorithm
 from feederflex.agents.algorithms.parameters import Value
-from feederflex.agents.algorithms.registry import BUILT_IN, find_code
+from feederflex.agents.algorithms.registry import BUILT_IN, method_for, find_code
 from feederflex.agents.algorithms.state import stored_names
 from feederflex.agents.options import Option
 from feederflex.coordinator.settings.options import OPTIONS, Declared, Settings
@@ -83,7 +83,18 @@ def check_fits(settings: Settings, problem: Problem, plan: Plan) -> None:
             raise InputError(f"{where}: {key}: only `operate` goes through the slots")
         if (fault.at_slot or 0) >= slots:
             raise InputError(f"{where}: at_slot: the last slot is {slots - 1}")
-    supports = settings.code.method.supports
+    supports = method_for(settings.code.method, problem.substation).supports
+    if problem.substation.wiring and "phases" not in supports:
+        advice = (
+            "It must work through site.phases, return a multiplier for each of its limited values, "
+            'and add "phases" to its `supports`; see "Phases" in the guide to writing an algorithm'
+        )
+        if settings.algorithm in BUILT_IN:
+            advice = "Use pcpm"
+        raise InputError(
+            f"--algorithm {settings.algorithm}: knows only balanced feeders. {advice}. "
+            "Or import the feeder with --balanced"
+        )
     prices_each_edge = problem.goal.market or problem.goal.baseline == "uncontrolled"
     if prices_each_edge and "reserve" not in supports:
         raise InputError(
@@ -92,7 +103,7 @@ def check_fits(settings: Settings, problem: Problem, plan: Plan) -> None:
             "site.utility.prices_from(costs) as its Iterate's width_prices; then add "
             '"reserve" to its `supports`. See "Reserve" in the guide to writing an algorithm'
         )
-    if problem.network_model.has_losses and "ac" not in supports:
+    if problem.substation.power_flow == "ac" and "ac" not in supports:
         raise InputError(
             f"--algorithm {settings.algorithm}: cannot do AC flow yet. It must read site.v_min and "
             "site.v_max in each iteration, charge its line's flow with site.ac's cost and "

@@ -53,7 +53,7 @@ class Admm(Targets):
     _stored = Stored(3, STATE, {1: upgrades.admm_from_version_1, 2: upgrades.admm_from_version_2})
 
     def __init__(self, site: Site, params: Mapping[str, Any]) -> None:
-        super().__init__(site, params, limits=(2, site.slots))
+        super().__init__(site, params)
         self._zeros, self._stiffest = np.zeros((2, site.slots)), penalties.stiffest_at(site)
         self.voltage_rho = 0.0  # the natural size of `own_rho`, which `start` finds
         self.flows: LineState | None = None  # the targets of the line's flow, under AC flow

@@ -18,6 +18,13 @@ DEVICE = 1.5  # in units of the power scale
 # stiffest, which tell apart the limits of buses that are almost alike.
 SOFTEST, _STIFFEST, _STIFFEST_PER_ITERATION = 0.005, 3000.0, 10.0
 STIFFEST_UNDER_AC = 30.0  # each check moves the limits a little, which stiffer ones would amplify
+# An unbalanced feeder has a dozen limits at each bus. Those that are idle must not add up.
+import os
+
+SOFTEST_WITH_PHASES, STIFFEST_WITH_PHASES = (
+    float(os.environ.get("SO", 1e-5)),
+    float(os.environ.get("ST", 30)),
+)
 _STIFFEST_WHEN_LAZY = 100.0  # they would amplify lazy8's rounding too
 _STIFFEN, _SOFTEN = 2.5, 1.5  # factors, at each adaptation
 _LEAST_WHEN_BINDING = 0.3
@@ -53,7 +60,12 @@ def stiffest_at(site: Site) -> float:
 
 
 def limit_penalty(
-    turn: int, old: Array, excess: Array, natural: Array | float, most: float, least: float = SOFTEST
+    turn: int,
+    old: Array,
+    excess: Array,
+    natural: Array | float,
+    most: float,
+    least: float = SOFTEST,
 ) -> Array:
     """Return a voltage's or a rating's next penalty: stiffer where it binds, softer elsewhere."""
     if turn not in _ADAPTATIONS:

@@ -24,11 +24,11 @@ class Targets(Algorithm):
     defaults = MappingProxyType({"rho": penalties.DEVICE, "relaxation": 1.6})
     sweeps = True
 
-    def __init__(self, site: Site, params: Mapping[str, Any], limits: tuple[int, ...]) -> None:
-        """`limits` is the shape of the limited values: [..., UP or LOW, slot]."""
+    def __init__(self, site: Site, params: Mapping[str, Any]) -> None:
         super().__init__(site, params)
         self._relaxation, self._rho = self._params["relaxation"], self._params["rho"]
         self.count = 0
+        limits = site.limits_shape
 
         self.device_rho = self._rho / (site.power_scale * site.devices.sizes.reshape(-1, 1, 1, 1))
         self.device_target = site.devices.widest()

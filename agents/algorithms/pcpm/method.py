@@ -20,7 +20,7 @@ from typing import Any
 import numpy as np
 
 from feederflex.agents.algorithms import upgrades
-from feederflex.agents.algorithms.base import Algorithm, Iterate, Neighbours
+from feederflex.agents.algorithms.base import Iterate, Neighbours
 from feederflex.agents.algorithms.pcpm.bus_problem import (
     DEVICES,
     FLOWS,
@@ -30,6 +30,7 @@ from feederflex.agents.algorithms.pcpm.bus_problem import (
     DirectBusProblem,
     Predicted,
 )
+from feederflex.agents.algorithms.pcpm.halpern import Halpern
 from feederflex.agents.algorithms.state import Stored
 from feederflex.agents.compiled.machine_code import kernel
 from feederflex.agents.site import Site
@@ -45,26 +46,19 @@ PRIMAL_WEIGHT = 0.18  # ω, in units of the power scale squared
 # Losses give set-points long, gentle slopes to follow, which need longer steps.
 AC_PRIMAL_WEIGHT = 0.6
 SMALLEST_FLOW_SHARE = 0.01  # lines that feed no controllable device still need a step
-FIRST_RESTART, RESTART_GROWTH = 40, 0.2
 STATE = "point", "anchor", "count", "restarted_at", "ratings"
 
 
-class Pcpm(Algorithm):
+class Pcpm(Halpern):
     parameters = MappingProxyType({"mu": (0, inf), "eta": (0, inf)})
     supports = frozenset({"ac", "reserve"})
     _stored = Stored(2, STATE, {1: upgrades.pcpm_from_version_1})
 
     def __init__(self, site: Site, params: Mapping[str, Any]) -> None:
         super().__init__(site, params)
-        self._steps_given = given = (
-            params.get("eta") or params.get("mu"),
-            params.get("mu") or params.get("eta"),
-        )
-        # Reflection is at the edge of stability, and stale values would push it over.
-        self._accelerated = not any(given) and not site.best_effort
         primal_steps, dual_steps = self._steps()
-        if any(given):  # the paper's single steps; one alone stands for both
-            primal_steps[:], dual_steps[:] = given
+        if any(self._steps_given):
+            primal_steps[:], dual_steps[:] = self._steps_given
         if site.line is None:
             dual_steps[Q] = 0  # the transmission grid supplies any reactive power
         elif site.ac:  # the rating is a disc, which needs one step for both flows
@@ -76,9 +70,7 @@ class Pcpm(Algorithm):
 
         variables = np.zeros((len(primal_steps), 2, site.slots))
         variables[DEVICES] = site.devices.widest().reshape(-1, 2, site.slots)
-        # The variables and the multipliers, and where Halpern's iteration last restarted.
         self.point = self.anchor = [variables, np.zeros((len(dual_steps), 2, site.slots))]
-        self.count, self.restarted_at = 0, 0
         self.ratings = np.zeros(0)
 
     @staticmethod
@@ -171,23 +163,6 @@ class Pcpm(Algorithm):
                 residuals, variables, message[UPWARD], row, 2 * slots, *branch.slopes, branch.gain
             )
         return residuals
-
-    def _move_towards(self, new: list[Array]) -> None:
-        """Take a step of Halpern's reflected iteration. All buses restart it at the same counts."""
-        self.count += 1
-        since = self.count - self.restarted_at
-        if not self._accelerated or since >= max(FIRST_RESTART, RESTART_GROWTH * self.count):
-            self.point = self.anchor = new
-            self.restarted_at = self.count
-        else:
-            parts = zip(self.point, new, self.anchor, strict=True)
-            self.point = [_reflect(*part, 1 / (since + 1)) for part in parts]
-
-
-def _reflect(old: Array, new: Array, anchor: Array, pull: float) -> Array:
-    moved = np.empty(new.shape)
-    kernel("reflect")(moved, old, new, anchor, new.size, pull)
-    return moved
 
 
 def primal_weight(site: Site) -> float:
