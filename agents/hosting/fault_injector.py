@@ -120,7 +120,7 @@ class FaultInjector:
         Set-up, verdicts and tables of open length hold counts and indices, and are spared. A field
         of slots with a row for each conductor is no such table.
         """
-        method = self._rules.method
+        method = self._rules.method_for(self._bus)
         tables = {name for name, shape in method.fields(self._bus.slots).items() if -1 in shape}
         spared = {VERDICT, EXCHANGE, *tables.difference(method.fields_by_slot(self._bus))}
         fields = {name: values for name, values in message.fields.items() if name not in spared}

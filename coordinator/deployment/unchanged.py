@@ -65,7 +65,7 @@ def check_state(config: Config, bus: Bus, rules: Rules) -> None:
             raise InputError(f"{folder / JOURNAL}: {whose}; put the right file back")
     saved = FolderStore(folder).checked(bus, config.token, not config.has_snapshot)
     if saved and saved["agent"]:
-        restorable(rules.method, saved["agent"], bus.name)
+        restorable(rules.method_for(bus), saved["agent"], bus.name)
 
 
 def _inputs(config: Config) -> tuple[str, ...]:

@@ -23,6 +23,7 @@ from typing import Any, Literal
 
 from feederflex.agents.algorithms.base import Algorithm
 from feederflex.agents.algorithms.pcpm.method import Pcpm
+from feederflex.agents.algorithms.registry import method_for
 from feederflex.coordinator import api
 from feederflex.coordinator.experiments import files
 from feederflex.coordinator.experiments.files import CASE, Design, label, split_option
@@ -355,7 +356,7 @@ def rounds_per_iteration(algorithm: type[Algorithm], problem: Problem) -> int | 
 
     In each exchange, a sweep goes up the whole tree and down again, and PCPM along one line.
     """
-    depth = max(problem.depths.values())
+    algorithm, depth = method_for(algorithm, problem.substation), max(problem.depths.values())
     if algorithm.sweeps:
         return 2 * depth * algorithm.exchanges
     return 2 * min(depth, 1) * algorithm.exchanges if issubclass(algorithm, Pcpm) else None

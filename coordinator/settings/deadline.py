@@ -3,6 +3,7 @@
 from math import ceil, prod
 
 from feederflex.agents.algorithms.base import Algorithm
+from feederflex.agents.algorithms.registry import method_for
 from feederflex.protocol.faults import Bandwidth, Compute, Delay, Medium, Packets, Plan
 from feederflex.scenarios.problem import Problem
 
@@ -26,6 +27,7 @@ def longest_wait_ms(plan: Plan, problem: Problem, method: type[Algorithm]) -> fl
     In a sweep, a leaf waits while messages travel up to the substation and back. Otherwise an
     agent waits for one message, from a neighbour that may have waited for one too.
     """
+    method = method_for(method, problem.substation)
     frame_bits = 8 * _frame_bytes(plan, problem, method)
     to_bus_and_back = {problem.substation.name: 0.0}
     round_trips = [0.0]
@@ -57,7 +59,11 @@ def _frame_bytes(plan: Plan, problem: Problem, method: type[Algorithm]) -> int:
     """Estimate the size of a large message on a link. A length that may vary counts as a day."""
     slots = problem.substation.slots
     numbers = _CHECK_NUMBERS_PER_SLOT * slots
-    for shape in method.fields(slots).values():
-        numbers += prod(slots if length == -1 else length for length in shape)
+    rows = max((4 * len(bus.wiring.conductors) + 1 for bus in problem.buses if bus.wiring), default=0)
+    if rows:  # with phases, ADMM's H and the check's Norton equivalent outweigh all else
+        numbers += 2 * slots * rows**2
+    else:
+        shapes = method.fields(slots).values()
+        numbers += sum(prod(slots if n == -1 else n for n in shape) for shape in shapes)
     size = _OVERHEAD_BYTES + _BYTES_PER_NUMBER * numbers
     return max([size, *(sum(f.sizes(size)) for f in plan.faults if isinstance(f, Packets))])

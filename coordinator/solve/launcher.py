@@ -136,10 +136,10 @@ def _checked_history(
                 f"{change}; {folder.history} and the checkpoints are of the run as it began, so "
                 "undo that, or start a new run"
             )
-    method, store = settings.rules(plan).method, FolderStore(folder.checkpoints)
+    rules, store = settings.rules(plan), FolderStore(folder.checkpoints)
     for bus in problem.buses:
         saved = store.checked(bus, history.token, not history.is_tied) or {}
         history.seconds = max(history.seconds, saved.get("seconds", 0.0))  # as the supervisor will
         if saved.get("agent"):
-            restorable(method, saved["agent"], bus.name)
+            restorable(rules.method_for(bus), saved["agent"], bus.name)
     return history
