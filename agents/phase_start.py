@@ -26,7 +26,8 @@ _LEAST_MOBILITY = 1e-6  # in the feeder's scales
 
 
 def shapes(slots: int) -> Shapes:
-    return {ERROR: (), SETTLED: (), SPREAD: (-1,), RESPONSE: (-1,), METER_PRICES: (-1, 2, slots)}
+    own = {ERROR: (), SETTLED: (), SPREAD: (-1,), RESPONSE: (-1,), METER_PRICES: (-1, 2, slots)}
+    return {**newton.shapes(slots), **own}
 
 
 @record(frozen=True, eq=False)

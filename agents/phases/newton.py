@@ -26,11 +26,11 @@ from feederflex.scenarios.problem import Bus
 register(BusFlow)
 
 # Up.
-EQUIVALENT, FLOW = "check.equivalent", "check.flow"
-PRESSURE, LOSS_PRESSURE = "check.pressure", "check.loss_pressure"
+EQUIVALENT, FLOW = "phases.equivalent", "phases.flow"
+PRESSURE, LOSS_PRESSURE = "phases.pressure", "phases.loss_pressure"
 # Down.
-PHASORS, VOLTAGE = "check.phasors", "check.model_voltage"
-PRICES, LOSS_PRICES = "check.flow_prices", "check.flow_loss_prices"
+PHASORS, VOLTAGE = "phases.phasors", "phases.voltage"
+PRICES, LOSS_PRICES = "phases.prices", "phases.loss_prices"
 _EDGES = slice(2)  # without the middle trajectory
 
 

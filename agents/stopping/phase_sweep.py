@@ -4,11 +4,14 @@ The bound is that of the linear model around the iterate. In it, a device earns 
 for moving away from the iterate, and each limit adds what its multiplier makes of the room left.
 """
 
+from collections.abc import Mapping
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
 from feederflex.agents.algorithms.base import Iterate
+from feederflex.agents.messaging.mail import CHECK
 from feederflex.agents.phases import newton
 from feederflex.agents.phases.newton import Charges, NewtonStep, Outcome
 from feederflex.agents.site import Site
@@ -24,6 +27,7 @@ from feederflex.scenarios.arrays import LOW, Array, P
 
 EDGE_PRICES = "check.edge_prices"  # pass 2: those of `Charges`
 _METER = "meter"  # kept at the substation, with its note of pass 1
+_Value = TypeVar("_Value")
 
 
 class PhaseSweep(NetworkSweep):
@@ -35,12 +39,12 @@ class PhaseSweep(NetworkSweep):
 
     @staticmethod
     def shapes(slots: int) -> Shapes:
-        return {**newton.shapes(slots), EDGE_PRICES: (2, slots)}
+        return _as_note(newton.shapes(slots)) | {EDGE_PRICES: (2, slots)}
 
     def report_up(self, state: CheckState, children: list[Fields]) -> Fields:
-        state.below = children
+        state.below = [_from_note(note) for note in children]
         self._step = self._step_of(state)
-        return self._step.note if self._site.line else {_METER: self._step.meter()[0]}
+        return _as_note(self._step.note) if self._site.line else {_METER: self._step.meter()[0]}
 
     def losses(self, state: CheckState) -> Array:
         """They include what loads draw beyond their set-points, and so may be negative."""
@@ -61,7 +65,8 @@ class PhaseSweep(NetworkSweep):
 
     def across_line(self, state: CheckState, parent: Fields) -> Corrected:
         names = LOSS_WEIGHTS, EDGE_PRICES, LOWER_PRICES
-        return self._finish(state, parent, {name: parent[name] for name in names if name in parent})
+        passed_on = {name: parent[name] for name in names if name in parent}
+        return self._finish(state, _from_note(parent), passed_on)
 
     def evidence(self, sums: Fields) -> FlowEvidence:
         overload, _, error_pu = sums[WORST].tolist()
@@ -118,7 +123,7 @@ class PhaseSweep(NetworkSweep):
         )
         self.voltage = outcome.voltages[:, :2]
         worst = np.array([overload.max(initial=0.0), 1.0, outcome.error_pu])
-        return Corrected(point, outcome.note | passed_on, {WORST: worst})
+        return Corrected(point, _as_note(outcome.note) | passed_on, {WORST: worst})
 
     def _trim(self, outcome: Outcome) -> Array:
         """Return the trim that the limits ask for. A voltage may be concave or convex."""
@@ -131,3 +136,12 @@ class PhaseSweep(NetworkSweep):
         ]
         most: Array = np.max(trims, axis=0)
         return most
+
+
+def _as_note(fields: Mapping[str, _Value]) -> dict[str, _Value]:
+    """Name a Newton step's fields as the check's, since set-up sends them too."""
+    return {CHECK + name: value for name, value in fields.items()}
+
+
+def _from_note(note: Fields) -> Fields:
+    return {name.removeprefix(CHECK): values for name, values in note.items()}
