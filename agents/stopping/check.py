@@ -106,6 +106,14 @@ class StoppingCheck:
         return self._sweep.voltage
 
     @property
+    def loading(self) -> Array | None:
+        return self._sweep.loading
+
+    @property
+    def taps(self) -> Array | None:
+        return self._sweep.taps
+
+    @property
     def awaited(self) -> list[str]:
         """The neighbours whose notes the next pass still needs."""
         return [name for name in self._senders if name not in self.state.heard]

@@ -29,7 +29,10 @@ class NetworkSweep(ABC):
 
     def __init__(self, site: Site) -> None:
         self._site = site
-        self.voltage: Array | None = None  # squared, at the last check; for the live page
+        # What the last check found, for the live page. The last two need phases.
+        self.voltage: Array | None = None  # squared
+        self.loading: Array | None = None  # as a share of each rating
+        self.taps: Array | None = None
 
     @staticmethod
     def shapes(slots: int) -> Shapes:

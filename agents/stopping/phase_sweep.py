@@ -122,6 +122,8 @@ class PhaseSweep(NetworkSweep):
             trim=self._trim(outcome),
         )
         self.voltage = outcome.voltages[:, :2]
+        self.loading = loading[:, :2] * (1 - self._model.wiring.rating_margin)
+        self.taps = np.moveaxis(terms.found.taps[:2], -1, 0)
         worst = np.array([overload.max(initial=0.0), 1.0, outcome.error_pu])
         return Corrected(point, _as_note(outcome.note) | passed_on, {WORST: worst})
 

@@ -108,7 +108,7 @@ class PhaseAdmm(Targets):
             zip(self._model.onward_rows, children, strict=True)
         ):
             if "H" in message:
-                self._take_h(index, message["H"])
+                self._change_child_h(index, message["H"])
             if "drift" in message and self.count in REVIEWS:
                 self.movement = self.movement + message["drift"].reshape(2, -1)
             rounded = neighbours.as_rounded(index, "y")
@@ -122,7 +122,7 @@ class PhaseAdmm(Targets):
         f[: model.flow_rows] = model.own_flow(unpriced)
         return f
 
-    def _take_h(self, child: int, numbers: Array) -> None:
+    def _change_child_h(self, child: int, numbers: Array) -> None:
         self.children_h[child], columns = phase_sweep.unpacked(self.children_h[child], numbers)
         self.stale = self.stale | columns
 
@@ -219,6 +219,9 @@ class AsyncPhaseAdmm(Rounds, PhaseAdmm):
         assumed = [child["f"] + product(h, self.y[rows]) for child, h, rows in children]
         neighbours.send_down(self._downward(self.y, assumed))
         return self._move_targets(limited)
+
+    def _take_h(self, child: int, numbers: Array) -> None:
+        self._change_child_h(child, numbers)
 
     def _whole_h(self) -> Array:
         return phase_sweep.packed(self._fresh_response().seen, np.ones_like(self.stale))

@@ -100,8 +100,8 @@ class Targets(Algorithm):
     def _measure_movement(self, points: list[Array], excesses: list[Array]) -> None:
         """Find by slot how far the points and the multipliers have moved since the last review.
 
-        Each list has the devices' part and then that of any limited values. Distances are squared, and in the
-        penalties' norm.
+        Each list has the devices' part, and then that of any limited values. Distances are squared,
+        and in the penalties' norm.
         """
         rhos = [self.device_rho / self.step_scale, self.own_rho / self.step_scale]
         multipliers = [rho * excess for rho, excess in zip(rhos, excesses, strict=True)]
