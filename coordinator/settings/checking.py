@@ -10,7 +10,7 @@ from feederflex.agents.agent import ITERATE_NAMES
 from feederflex.agents.algorithms import classes, parameters
 from feederflex.agents.algorithms.base import Algorithm
 from feederflex.agents.algorithms.parameters import Value
-from feederflex.agents.algorithms.registry import BUILT_IN, method_for, find_code
+from feederflex.agents.algorithms.registry import BUILT_IN, find_code, method_for
 from feederflex.agents.algorithms.state import stored_names
 from feederflex.agents.options import Option
 from feederflex.coordinator.settings.options import OPTIONS, Declared, Settings

@@ -59,7 +59,9 @@ def _frame_bytes(plan: Plan, problem: Problem, method: type[Algorithm]) -> int:
     """Estimate the size of a large message on a link. A length that may vary counts as a day."""
     slots = problem.substation.slots
     numbers = _CHECK_NUMBERS_PER_SLOT * slots
-    rows = max((4 * len(bus.wiring.conductors) + 1 for bus in problem.buses if bus.wiring), default=0)
+    rows = max(
+        (4 * len(bus.wiring.conductors) + 1 for bus in problem.buses if bus.wiring), default=0
+    )
     if rows:  # with phases, ADMM's H and the check's Norton equivalent outweigh all else
         numbers += 2 * slots * rows**2
     else:

@@ -18,14 +18,9 @@ DEVICE = 1.5  # in units of the power scale
 # stiffest, which tell apart the limits of buses that are almost alike.
 SOFTEST, _STIFFEST, _STIFFEST_PER_ITERATION = 0.005, 3000.0, 10.0
 STIFFEST_UNDER_AC = 30.0  # each check moves the limits a little, which stiffer ones would amplify
-# An unbalanced feeder has a dozen limits at each bus. Those that are idle must not add up.
-import os
-
-SOFTEST_WITH_PHASES, STIFFEST_WITH_PHASES = (
-    float(os.environ.get("SO", 1e-5)),
-    float(os.environ.get("ST", 30)),
-)
 _STIFFEST_WHEN_LAZY = 100.0  # they would amplify lazy8's rounding too
+# An unbalanced feeder has a dozen limits at each bus. Those that are idle must not add up.
+SOFTEST_WITH_PHASES, STIFFEST_WITH_PHASES = 1e-5, 30.0
 _STIFFEN, _SOFTEN = 2.5, 1.5  # factors, at each adaptation
 _LEAST_WHEN_BINDING = 0.3
 

@@ -211,7 +211,9 @@ class AsyncPhaseAdmm(Rounds, PhaseAdmm):
         if self.site.line:
             above = self._own_rows(self.above["y"])
             surplus = offsets.answer + product(response.seen, above) - self.above["assumed"]
-            self.parent_y = above - response.offsetting(surplus) / 2
+            # Under another H, the surplus would be mostly a change of the model.
+            is_comparable = self._parent_has_h
+            self.parent_y = above - response.offsetting(surplus) / 2 if is_comparable else above
         else:
             self.parent_y = self._above_substation(response, offsets)
         self.y, limited = response.follow(offsets, self.parent_y)

@@ -24,9 +24,8 @@ from feederflex.agents.site import Site
 from feederflex.protocol.messages import Shapes
 from feederflex.scenarios.arrays import Array
 from feederflex.scenarios.problem import SIZES_PER_SCALE
-import os
 
-PRIMAL_WEIGHT = float(os.environ.get("PW", 0.6))  # ω, in units of the power scale squared
+PRIMAL_WEIGHT = 0.6  # ω, in units of the power scale squared
 # The band and the limits share what the primal steps leave for a stable method.
 _BAND_SHARE, _LIMITS_SHARE = 0.3, 0.6
 
