@@ -20,6 +20,8 @@ from feederflex.scenarios.importers.conversion import Converted, convert
 from feederflex.scenarios.importers.days import SHIPPED, day_error, with_a_day
 from feederflex.scenarios.importers.formats import read_grid, recognise
 from feederflex.scenarios.importers.grid import Grid
+from feederflex.scenarios.importers.phases.conversion import ConvertedPhases, convert_phases
+from feederflex.scenarios.importers.phases.switching import with_switching
 from feederflex.scenarios.importers.placing import Placement, Placer
 from feederflex.scenarios.importers.taps import frozen_taps
 from feederflex.scenarios.inputs import caps
@@ -63,13 +65,15 @@ def import_feeder(
     profiles: str | None = None,
     day: str | None = None,
     set: Overrides | None = None,
+    balanced: bool = False,
     force: bool = False,
 ) -> Imported:
     """Write a MATPOWER case, an OpenDSS script or a pandapower JSON file as the scenario `out`.
 
     `pv`, `batteries` and `flexible_loads` each take a count of buses, a share such as "30%" or
-    the path of a table. `profiles` is "clear" or "cloudy". A file that cannot be read rightly
-    raises an InputError that says why.
+    the path of a table. `profiles` is "clear" or "cloudy". An unbalanced feeder keeps its phases,
+    unless `balanced` asks for its equivalent. A file that cannot be read rightly raises an
+    InputError that says why.
     """
     source, path = Path(file), Path(out)
     if profiles is not None and profiles not in SHIPPED:
@@ -77,22 +81,29 @@ def import_feeder(
     profiles_path = _check_destination(source, path, force)
     format, text = recognise(source)
     with blaming(source, InputError):
-        grid = read_grid(source, format, text, day and str(day))
-        found = convert(grid, None if substation is None else str(substation))
+        grid = read_grid(source, format, text, day and str(day), balanced)
+        wanted = None if substation is None else str(substation)
+        found = (
+            convert_phases(grid, grid.circuit, wanted) if grid.circuit else convert(grid, wanted)
+        )
 
     bare = with_a_day(_printable(path.stem), grid, found, profiles, day and str(day))
     scenario = load(Placer(bare, grid, seed).place(pv, batteries, flexible_loads), set)
-    errors = _errors_pu(grid, found)
+    if isinstance(found, ConvertedPhases):
+        with blaming(source, InputError):
+            scenario = with_switching(scenario, source, grid, found.names)
+    errors = found.errors_pu(grid)
     own = _without_placed(scenario, bare)
     limits, warnings = _limits_advice(own, grid, found)
-    if any(line.rating_kva for line in own.feeder.lines):
+    if _rated_lines(own.feeder):
         warnings += overloads(own, overview(own))
     summary = _summary(source, grid, found, scenario)
     if not profiles and (worst := day_error(grid, found, bare)):
         error_pu, where = worst
+        controls = "with its taps" if grid.circuit else "with its controls at work"
         line = (
-            f"Voltage error against {grid.tool}, with its controls at work, at the day's highest "
-            f"and lowest demand: at most {error_pu:.5f} pu"
+            f"Voltage error against {grid.tool}, {controls}, at the day's highest and lowest "
+            f"demand: at most {error_pu:.5f} pu"
         )
         if error_pu >= 5e-6:  # so it does not print as zero
             line += f", {where}"
@@ -127,19 +138,15 @@ def _check_destination(source: Path, path: Path, force: bool) -> Path:
     return profiles_path
 
 
-def _errors_pu(grid: Grid, found: Converted) -> dict[str, float]:
-    return {
-        bus: abs(voltage - grid.solved_pu[bus])
-        for bus, voltage in found.voltages_pu.items()
-        if bus in grid.solved_pu
-    }
+def _rated_lines(feeder: Feeder) -> int:
+    rated = {line.to_bus for line in feeder.lines if line.rating_kva or line.rating_a}
+    return len(rated | {element.to_bus for element in feeder.elements if element.ratings_a})
 
 
 def _summary(source: Path, grid: Grid, found: Converted, scenario: Scenario) -> tuple[str, ...]:
     feeder, voltages = scenario.feeder, found.voltages_pu
     load_kva = sum(complex(load.p_kw, load.q_kvar) for load in found.loads)
     flexible = sum(load.min_fraction < 1 for load in scenario.loads)
-    lowest = min(voltages, key=voltages.__getitem__)
     lines = [
         f"Imported {source.name} ({grid.tool}): {len(voltages):,} buses, fed from "
         f"{feeder.substation} at {feeder.v_substation_pu:.5g} pu; base {feeder.base_kv:g} kV",
@@ -148,17 +155,29 @@ def _summary(source: Path, grid: Grid, found: Converted, scenario: Scenario) -> 
         f"PV: {len(scenario.pv):,} ({sum(unit.rating_kva for unit in scenario.pv):,.0f} kVA). "
         f"Batteries: {len(scenario.batteries):,} "
         f"({sum(unit.capacity_kwh for unit in scenario.batteries):,.0f} kWh)",
-        f"Lines with a rating: {sum(bool(line.rating_kva) for line in feeder.lines):,} of "
+        f"Lines with a rating: {_rated_lines(feeder):,} of "
         f"{len(feeder.lines):,}. Buses with voltage limits of their own: {len(feeder.buses):,}",
-        f"Lowest AC voltage at the file's operating point: {voltages[lowest]:.5f} pu, at bus "
-        f"{lowest}",
     ]
+    lowest, lowest_pu = found.lowest
+    lines.append(
+        f"Lowest AC voltage at the file's operating point: {lowest_pu:.5f} pu, at bus {lowest}"
+    )
     injected_kva = [grid.dispatch_kva[unit.id] - (unit.peak_kw or 0) for unit in found.pv]
     injected_kva += [grid.dispatch_kva[unit.id] for unit in found.batteries]
     if sum(map(abs, injected_kva)) > 1e-3 * abs(load_kva):
         lines[-1] += " (with PV and batteries as the file dispatches them)"
-    if errors := _errors_pu(grid, found):
-        worst = max(errors, key=errors.__getitem__)
+    errors = found.errors_pu(grid)
+    worst = max(errors, key=errors.__getitem__, default="")
+    if feeder.is_unbalanced:
+        lines.append(
+            f"Voltage error against {grid.tool}, on any phase and with its taps: at most "
+            f"{errors[worst]:.7f} pu" + (f", at bus {worst}" if errors[worst] >= 5e-8 else "")
+        )
+        lines.append(
+            "The phases are kept (--balanced merges them). Regulators that follow their controls: "
+            f"{sum(regulator.live for regulator in feeder.regulators):,}"
+        )
+    elif errors:
         lines.append(
             f"Voltage error against {grid.solver or grid.tool}, whose lowest is "
             f"{min(grid.solved_pu[bus] for bus in errors):.5f} pu: at most {errors[worst]:.5f} pu"
@@ -203,42 +222,45 @@ def _limits_advice(
 ) -> tuple[tuple[float, float] | None, list[str]]:
     """Suggest limits that hold with no device controlled, by the scenario's flow and by AC."""
     feeder, problem = scenario.feeder, build_problem(scenario)
-    if not feeder.lines:
+    network, places = problem.network(), problem.network().voltage_places
+    names, margins = places.owners[places.varying], places.margins_pu[places.varying, None]
+    if not names:
         return None, []
     fallback = np.array([device.fallback for device in problem.devices])
     fallback = fallback.reshape(len(problem.devices), 2, scenario.profiles.slots)
-    own = problem.flow(fallback).voltage_pu[1:]
-    both = np.stack([own, problem.flow(fallback, AcNetwork).voltage_pu[1:]])
+    models = [None] if network.is_exact else [None, AcNetwork]
+    both = np.stack([problem.flow(fallback, one).voltage_pu[places.varying] for one in models])
     if np.isnan(both).all():
         return None, ["Uncontrolled, the voltage collapses in every slot."]
-    low, high = float(np.nanmin(both)), float(np.nanmax(both))
-    names = list(problem.bus_index)[1:]
-    changes = dict(_wider_limits(feeder, names, both, "v_min_pu", -1))
-    changes |= _wider_limits(feeder, names, both, "v_max_pu", 1)
+    low, high = float(np.nanmin(both - margins)), float(np.nanmax(both + margins))
+    changes = dict(_wider_limits(feeder, names, both - margins, "v_min_pu", -1))
+    changes |= _wider_limits(feeder, names, both + margins, "v_max_pu", 1)
     if not changes:
         return None, []
     options = " ".join(f"--set feeder.{key}={value:g}" for key, value in changes.items())
     limits = changes.get("v_min_pu", feeder.v_min_pu), changes.get("v_max_pu", feeder.v_max_pu)
-    if advice := frozen_taps(grid, found, scenario, problem, both[1]):
+    if advice := frozen_taps(grid, found, scenario, problem, both[-1]):
         return limits, [advice]
     own_limits = ", or those of single buses," if feeder.buses else ""
+    deadbands = " with its regulators anywhere in their deadbands" if margins.any() else ""
     return limits, [
         f"The feeder breaks its voltage limits of {feeder.v_min_pu:g} to {feeder.v_max_pu:g} pu"
         f"{own_limits} "
-        f"before any device is added or controlled: it runs from {low:.4f} to {high:.4f} pu, so a "
-        f"run may be infeasible. These limits would hold: {options}"
+        f"before any device is added or controlled: it runs from {low:.4f} to {high:.4f} pu"
+        f"{deadbands}, so a run may be infeasible. These limits would hold: {options}"
     ]
 
 
 def _wider_limits(
     feeder: Feeder, names: list[str], voltages_pu: Array, key: str, sign: int
 ) -> Iterator[tuple[str, float]]:
-    """Yield keys below `feeder`, and values that hold. Voltages are [model, bus, slot]."""
-    worst = dict(zip(names, np.nanmax(sign * voltages_pu, axis=(0, 2)).tolist(), strict=True))
+    """Yield keys below `feeder`, and values that hold. Voltages are [model, place, slot]."""
+    by_place = np.nanmax(sign * voltages_pu, axis=(0, 2)).tolist()
+    worst = {name: size for size, name in sorted(zip(by_place, names, strict=True))}
     own = {bus.name: getattr(bus, key) for bus in feeder.buses if getattr(bus, key) is not None}
     usual = {name: getattr(feeder, key) for name in names if name not in own}
     # One option sets the limit of every listed bus, so it must suit them all.
-    listed_buses = [bus.name for bus in feeder.buses]
+    listed_buses = [bus.name for bus in feeder.buses if bus.name in worst]
     for path, limits, buses in ((key, usual, usual), (f"buses.{key}", own, listed_buses)):
         if any(worst[name] > sign * limit + 1e-9 for name, limit in limits.items()):
             yield path, sign * math.ceil(200 * max(worst[name] for name in buses) + 0.1) / 200

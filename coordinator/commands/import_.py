@@ -25,6 +25,7 @@ _WHERE = "N|N%|TABLE"
     help="Attach a shipped day.  [default: the file's own profiles, or constant loads]",
 )
 @click.option("--day", metavar="YYYY-MM-DD", help="The day to take from the file's own profiles.")
+@click.option("--balanced", is_flag=True, help="Merge the phases into a balanced equivalent.")
 @shared.set_
 @shared.force
 def command(file: str, **options: Any) -> None:

@@ -1,7 +1,7 @@
 """Turns a grid into one feeder with its devices, and solves it as the file has it."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
@@ -19,12 +19,13 @@ from feederflex.scenarios.importers.grid import (
     Notes,
     Regulator,
     Shunt,
+    Solved,
     no_power_flow,
     tidy,
 )
 from feederflex.scenarios.model import Feeder, Scenario
 from feederflex.scenarios.networks.ac import AcNetwork, Phasors
-from feederflex.scenarios.problem import build_problem
+from feederflex.scenarios.problem import Problem, build_problem
 from feederflex.scenarios.profiles import Profiles
 
 _SETTLED_PU = 1e-8
@@ -47,6 +48,40 @@ class Converted:
     batteries: list[Battery]
     voltages_pu: dict[str, float]  # by an AC power flow, at the file's operating point
 
+    @property
+    def lowest(self) -> tuple[str, float]:
+        """Where the voltage is lowest, and that voltage."""
+        return min(self.voltages_pu.items(), key=lambda pair: pair[1])
+
+    def errors_pu(self, grid: Grid) -> dict[str, float]:
+        """By bus, how far that is from the tool's own voltage."""
+        return {
+            bus: abs(voltage - grid.solved_pu[bus])
+            for bus, voltage in self.voltages_pu.items()
+            if bus in grid.solved_pu
+        }
+
+    def errors_in_slot(self, grid: Grid, scenario: Scenario, solved: Solved) -> dict[str, float]:
+        """Likewise for a scenario of one slot, which the tool has solved."""
+        problem = build_problem(scenario)
+        injected = dispatched(problem, solved.dispatch_kva)
+        ours = problem.flow(injected, AcNetwork).voltage_pu[:, 0]
+        return {
+            bus: abs(float(ours[problem.bus_index[bus]]) - solved.voltages_pu[bus])
+            for bus in self.voltages_pu
+            if bus in solved.voltages_pu
+        }
+
+
+def dispatched(problem: Problem, dispatch_kva: Mapping[str, complex]) -> Array:
+    """Return one slot's set-points: as the file dispatches a device, or else its fallback."""
+    injected = np.reshape([device.fallback for device in problem.devices], (-1, 2, 1))
+    for own, device in zip(injected, problem.devices, strict=True):
+        if device.id in dispatch_kva:
+            power = dispatch_kva[device.id] / KW_PER_MW
+            own[:, 0] = power.real, power.imag
+    return injected
+
 
 def convert(grid: Grid, wanted: str | None) -> Converted:
     substation = radial.choose_substation(grid, wanted)
@@ -54,7 +89,7 @@ def convert(grid: Grid, wanted: str | None) -> Converted:
     feeder = radial.as_feeder(grid, substation, _voltage_at(grid, substation), links)
     flow = _Flow(feeder)
     buses = flow.rows
-    _note_the_rest(grid, substation, buses)
+    note_the_rest(grid, substation, buses)
 
     def here(items: Iterable[T]) -> list[T]:
         return [item for item in items if item.bus in buses]
@@ -120,7 +155,7 @@ def _voltage_at(grid: Grid, substation: str) -> float:
     return voltage
 
 
-def _note_the_rest(grid: Grid, substation: str, buses: Collection[str]) -> None:
+def note_the_rest(grid: Grid, substation: str, buses: Collection[str]) -> None:
     grid.notes.keep(buses)
     for bus in grid.sources_pu:
         if bus in buses and bus != substation:

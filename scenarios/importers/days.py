@@ -1,12 +1,13 @@
 """Gives an imported feeder a day: one of the shipped ones, or one from its file's own profiles."""
 
+import math
 from collections import defaultdict
 from dataclasses import replace
 from typing import TypeVar, cast
 
 import numpy as np
 
-from feederflex.scenarios.arrays import KW_PER_MW, Array
+from feederflex.scenarios.arrays import Array
 from feederflex.scenarios.devices.load import Load
 from feederflex.scenarios.devices.pv import Pv
 from feederflex.scenarios.errors import InputError
@@ -14,8 +15,6 @@ from feederflex.scenarios.format.reader import load
 from feederflex.scenarios.importers.conversion import Converted
 from feederflex.scenarios.importers.grid import CONSTANT, SUN, Day, Grid
 from feederflex.scenarios.model import Scenario
-from feederflex.scenarios.networks.ac import AcNetwork
-from feederflex.scenarios.problem import build_problem
 from feederflex.scenarios.profiles import Profiles
 
 SHIPPED = {"clear": "ieee37", "cloudy": "ieee37-cloudy"}
@@ -91,23 +90,16 @@ def day_error(grid: Grid, found: Converted, scenario: Scenario) -> tuple[float, 
     """The largest difference from the tool's voltages in the slots that it solved, and where."""
     if not grid.day or not grid.day.solved:
         return None
-    slots, solved = list(grid.day.solved), list(grid.day.solved.values())
-    columns = {name: values[slots] for name, values in scenario.profiles.columns.items()}
-    problem = build_problem(replace(scenario, profiles=Profiles(len(slots), columns)))
-    injected = np.array([device.fallback for device in problem.devices])
-    injected = injected.reshape(len(problem.devices), 2, len(slots))
-    for row, device in enumerate(problem.devices):
-        if device.id in solved[0].dispatch_kva:
-            power = np.array([one.dispatch_kva[device.id] for one in solved]) / KW_PER_MW
-            injected[row] = power.real, power.imag
-    buses = [bus for bus in found.voltages_pu if bus in solved[0].voltages_pu]
-    ours = problem.flow(injected, AcNetwork).voltage_pu[[problem.bus_index[bus] for bus in buses]]
-    theirs = np.array([[one.voltages_pu[bus] for one in solved] for bus in buses])
-    errors = np.nan_to_num(np.abs(ours - theirs), nan=np.inf, posinf=np.inf)
-    row, column = divmod(int(errors.argmax()), len(slots))
+    errors = {}
+    for slot, solved in grid.day.solved.items():
+        columns = {name: values[[slot]] for name, values in scenario.profiles.columns.items()}
+        one = replace(scenario, profiles=Profiles(1, columns))
+        for bus, error in found.errors_in_slot(grid, one, solved).items():
+            errors[bus, slot] = math.inf if math.isnan(error) else error
+    bus, slot = max(errors, key=errors.__getitem__)
     time = scenario.profiles.time
-    when = time[slots[column]] if time else f"{slots[column] * scenario.slot_minutes:g} min"
-    return float(errors.max()), f"at bus {buses[row]} in the slot from {when}"
+    when = time[slot] if time else f"{slot * scenario.slot_minutes:g} min"
+    return errors[bus, slot], f"at bus {bus} in the slot from {when}"
 
 
 def _following(load: Load, profile: str | None) -> Load:

@@ -45,12 +45,13 @@ def recognise(path: Path) -> tuple[str, str]:
     raise InputError(f"{path}: {_FORMATS}")
 
 
-def read_grid(path: Path, format: str, text: str, day: str | None = None) -> Grid:
+def read_grid(path: Path, format: str, text: str, day: str | None, balanced: bool) -> Grid:
+    """Unless it must be `balanced`, a grid that has phases of its own keeps them."""
     if format == "matpower":
         return read_matpower(text)
     if format == "opendss":
         _require("opendssdirect", "OpenDSSDirect.py")
-        return read_opendss(path, day)
+        return read_opendss(path, day, balanced)
     _require("pandapower", "pandapower")
     from feederflex.scenarios.importers.pandapower.net import read_pandapower
 

@@ -12,6 +12,7 @@ from feederflex.scenarios.devices.battery import Battery
 from feederflex.scenarios.devices.load import Load
 from feederflex.scenarios.devices.pv import Pv
 from feederflex.scenarios.errors import InputError
+from feederflex.scenarios.importers.phases.circuit import Circuit, Snapshot
 from feederflex.scenarios.inputs.mistakes import listed
 from feederflex.scenarios.profiles import Profiles
 
@@ -64,6 +65,7 @@ class Solved(NamedTuple):
 
     voltages_pu: dict[str, float]
     dispatch_kva: dict[str, complex]  # injected by batteries, and by PV with no profile
+    snapshot: Snapshot | None = None  # in place of the voltages, if the phases are kept
 
 
 class Day(NamedTuple):
@@ -132,6 +134,7 @@ class Grid:
     year: Profiles | None = None  # the file's own profiles, timed as YYYY-MM-DD HH:MM
     day: Day | None = None
     tap_changers: set[str] = field(default_factory=set)  # links whose ratio holds a voltage
+    circuit: Circuit | None = None  # in place of links and shunts, if the phases are kept
     notes: Notes = field(default_factory=Notes)
     warnings: list[str] = field(default_factory=list)
 

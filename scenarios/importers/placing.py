@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from feederflex.scenarios.devices.battery import Battery
+from feederflex.scenarios.devices.load import Load
 from feederflex.scenarios.devices.pv import Pv
 from feederflex.scenarios.errors import InputError
 from feederflex.scenarios.format.keys import ITEMS, NOUNS
@@ -37,10 +38,10 @@ class Placer:
         self._ids = {device.id for device in scenario.devices}
         self._copies: dict[str, int] = defaultdict(int)
         self._demand = {load.id for load in grid.loads if load.p_kw > 0}
-        self._load_kw: dict[str, float] = defaultdict(float)
+        self._loads_at: dict[str, list[Load]] = defaultdict(list)
         for load in scenario.loads:
             if load.id in self._demand:
-                self._load_kw[load.bus] += load.p_kw
+                self._loads_at[load.bus].append(load)
 
     def place(self, pv: Placement, batteries: Placement, flexible_loads: Placement) -> Scenario:
         scenario, fractions = self._scenario, self._fractions(flexible_loads)
@@ -62,8 +63,10 @@ class Placer:
     def _pv(self, placement: Placement) -> list[Pv]:
         if (buses := self._drawn("--pv", placement)) is None:
             return self._listed("pv", placement, {"profile": SUN})
+        sizes = {bus: self._size(bus, PV_PER_LOAD) for bus in buses}
         return [
-            Pv(self._new_id("pv", bus), bus, self._size(bus, PV_PER_LOAD), SUN) for bus in buses
+            Pv(self._new_id("pv", bus), bus, kva, SUN, **self._connection_at(bus))
+            for bus, kva in sizes.items()
         ]
 
     def _batteries(self, placement: Placement) -> list[Battery]:
@@ -71,7 +74,13 @@ class Placer:
             return self._listed("batteries", placement, {})
         sizes = {bus: self._size(bus, BATTERY_PER_LOAD) for bus in buses}
         return [
-            Battery(self._new_id("batteries", bus), bus, kva, BATTERY_HOURS * kva)
+            Battery(
+                self._new_id("batteries", bus),
+                bus,
+                kva,
+                BATTERY_HOURS * kva,
+                **self._connection_at(bus),
+            )
             for bus, kva in sizes.items()
         ]
 
@@ -82,7 +91,7 @@ class Placer:
         with Mistakes() as mistakes:
             for row in self._rows(placement, ["bus", "min_fraction"], ["min_fraction"], mistakes):
                 bus = row.values["bus"]
-                if bus not in self._load_kw or bus in fractions:
+                if bus not in self._loads_at or bus in fractions:
                     problem = "is listed twice" if bus in fractions else "has no load"
                     mistakes.add(row, "bus", f"{bus!r} {problem}")
                 try:
@@ -93,7 +102,7 @@ class Placer:
 
     def _drawn(self, option: str, placement: Placement) -> list[str] | None:
         """The buses for a count or a share, or None if the placement is a table's path."""
-        text, total = str(placement).strip(), len(self._load_kw)
+        text, total = str(placement).strip(), len(self._loads_at)
         if isinstance(placement, os.PathLike):
             return None
         if share := re.fullmatch(r"([0-9]{1,3}(?:\.[0-9]+)?) ?%", text):
@@ -112,11 +121,17 @@ class Placer:
             raise InputError(f"{option}: {text} is more than the {total} buses that have a load")
         # Each kind has its own stream, and a larger count keeps the buses of a smaller one.
         draw = random.Random(f"{option} {self._seed}").random
-        chosen = set(sorted(sorted(self._load_kw), key=lambda _: draw())[:count])
-        return [bus for bus in self._load_kw if bus in chosen]
+        chosen = set(sorted(sorted(self._loads_at), key=lambda _: draw())[:count])
+        return [bus for bus in self._loads_at if bus in chosen]
+
+    def _connection_at(self, bus: str) -> dict[str, Any]:
+        return _connection(max(self._loads_at[bus], key=lambda load: load.p_kw))
 
     def _size(self, bus: str, per_load: float) -> float:
-        return float(f"{per_load * self._load_kw[bus]:.3g}")
+        """On an unbalanced feeder, only the loads that are connected as the device is count."""
+        like = self._connection_at(bus)
+        load_kw = sum(load.p_kw for load in self._loads_at[bus] if _connection(load) == like)
+        return float(f"{per_load * load_kw:.3g}")
 
     def _listed(self, kind: str, placement: Placement, defaults: dict[str, str]) -> list[Any]:
         schema, devices = ITEMS[kind], []
@@ -158,3 +173,7 @@ class Placer:
             name = f"{stem}-{self._copies[stem] + 1}"
         self._ids.add(name)
         return name
+
+
+def _connection(load: Load) -> dict[str, Any]:
+    return {"phases": load.phases, "connection": load.connection, "neutral": load.neutral}

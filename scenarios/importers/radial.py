@@ -83,13 +83,13 @@ def as_feeder(grid: Grid, substation: str, voltage_pu: float, links: list[Link])
         others = ", ".join(f"{kv:g}" for kv in sorted(levels, reverse=True) if kv != base_kv)
         grid.notes.add(f"Impedances at {others} kV are referred to {base_kv:g} kV")
     lines = tuple(_as_line(link, base_kv, grid) for link in links)
-    (low, high), own = _voltage_limits(grid, buses)
+    (low, high), own = voltage_limits(grid, buses)
     return Feeder(
         substation, base_kv, lines, tidy(voltage_pu), low, high, buses=own if links else ()
     )
 
 
-def _voltage_limits(grid: Grid, buses: list[str]) -> tuple[list[float], tuple[BusLimits, ...]]:
+def voltage_limits(grid: Grid, buses: list[str]) -> tuple[list[float], tuple[BusLimits, ...]]:
     """Take the commonest limits as the feeder's, and return the buses that need their own."""
     given = {bus: grid.limits_pu.get(bus, (None, None)) for bus in buses}
     defaults = [Feeder.v_min_pu, Feeder.v_max_pu]

@@ -40,6 +40,10 @@ def imported(folder, text, name="feeder.m", **options):
     return feederflex.import_feeder(folder / name, folder / "out.toml", force=True, **options)
 
 
+def equivalent(folder, text, name="a.dss", **options):
+    return imported(folder, text, name, balanced=True, **options)
+
+
 def noted(result, *words):
     return any(all(word in note for word in words) for note in result.notes)
 

@@ -9,9 +9,12 @@ from opendssdirect import dss
 
 from feederflex.scenarios.importers import remarks
 from feederflex.scenarios.importers.grid import Grid
-from feederflex.scenarios.importers.opendss.branches import Node
+from feederflex.scenarios.importers.phases.circuit import Node, Primitive
 from feederflex.scenarios.networks.ac import Phasors
 
+TRANSFORMER_CLASSES = "transformer", "autotrans"
+SERIES_CLASSES = "line", *TRANSFORMER_CLASSES, "reactor", "capacitor", "fault"
+YES = "yes", "true"
 _INDEXED = {
     "load": dss.Loads,
     "generator": dss.Generators,
@@ -54,13 +57,37 @@ def nodes() -> list[Node]:
     return [("", 0), *((bus, int(node)) for bus, _, node in names)]
 
 
+def terminals(every: list[Node]) -> list[Node]:
+    """The node of each of the active element's conductors. `every` is from `nodes`."""
+    return [every[index] for index in dss.CktElement.NodeRef()]
+
+
+def primitive(name: str, every: list[Node]) -> Primitive:
+    own = terminals(every)
+    siemens = phasors(dss.CktElement.YPrim()).reshape(len(own), -1, order="F")
+    return Primitive.of(name, own, siemens, has_core=name.startswith(TRANSFORMER_CLASSES))
+
+
+def volts() -> dict[Node, complex]:
+    return dict(zip(nodes()[1:], phasors(dss.Circuit.YNodeVArray()).tolist(), strict=True))
+
+
+def stated_bases_v() -> dict[str, float]:
+    """Each bus's base voltage to neutral, or 0 if the script sets none."""
+    bases_v = {}
+    for index, name in enumerate(dss.Circuit.AllBusNames()):
+        dss.Circuit.SetActiveBusi(index)
+        bases_v[name.lower()] = 1000 * dss.Bus.kVBase()
+    return bases_v
+
+
 def voltages(names: dict[Node, str]) -> dict[str, Phasors]:
     """Nodes 1 to 3 of each bus, in volts. `names` holds the nodes that have a bus of their own."""
     found: dict[str, Phasors] = {}
-    for (bus, node), volts in zip(nodes()[1:], phasors(dss.Circuit.YNodeVArray()), strict=True):
+    for (bus, node), phasor in volts().items():
         own = found.setdefault(names.get((bus, node), bus), np.zeros(3, complex))
         if 1 <= node <= 3:
-            own[node - 1] = volts
+            own[node - 1] = phasor
     return found
 
 
@@ -106,6 +133,17 @@ def idling_kw(name: str) -> float:
 def dispatch_kva(name: str) -> complex:
     """What an inverter injects, but for its idling power."""
     return idling_kw(name) - drawn_kva(name)
+
+
+def has_controls() -> bool:
+    return setting("controlmode").casefold() != "off"
+
+
+def follow_models() -> None:
+    """Keep devices from turning into impedances, as they do outside Vminpu to Vmaxpu."""
+    dss.Text.Command("batchedit load..* vlowpu=0.2")
+    for kind in _INDEXED:
+        dss.Text.Command(f"batchedit {kind}..* vminpu=0.3 vmaxpu=2")
 
 
 def setting(option: str) -> str:

@@ -14,16 +14,13 @@ from typing import NamedTuple
 import numpy as np
 
 from feederflex.scenarios.importers.grid import Grid, Link, Shunt, rating_of_ends
-from feederflex.scenarios.importers.remarks import OUT_OF_SERVICE
+from feederflex.scenarios.importers.phases.circuit import OPEN_SIEMENS, Node
+from feederflex.scenarios.importers.remarks import NO_SUPPLY, OUT_OF_SERVICE
 from feederflex.scenarios.networks.ac import Phasors
 
 _POSITIVE = np.exp(-2j * np.pi / 3 * np.arange(3))
 _ROOT3 = float(np.sqrt(3))
-OPEN_SIEMENS = 1e-9  # OpenDSS leaves 1e-12 on an open conductor
 _TAP_RANGE = 0.2  # a level that is further from a base voltage than this belongs to another
-NO_SUPPLY = "Left out, being on a phase that has no supply"
-
-Node = tuple[str, int]  # a bus, and the number of a node at it
 
 
 class Element(NamedTuple):

@@ -10,23 +10,23 @@ from opendssdirect import DSSException, dss
 
 from feederflex.scenarios.errors import InputError
 from feederflex.scenarios.importers import remarks
-from feederflex.scenarios.importers.grid import Grid, Link
+from feederflex.scenarios.importers.grid import Grid, Link, Solved
 from feederflex.scenarios.importers.opendss import active, ratings
-from feederflex.scenarios.importers.opendss.branches import Element, Node, Reduction, level
+from feederflex.scenarios.importers.opendss.branches import Element, Reduction, level
+from feederflex.scenarios.importers.opendss.conductors import read_phases
 from feederflex.scenarios.importers.opendss.devices import KINDS, add_devices
 from feederflex.scenarios.importers.opendss.routes import Routes, merge_routes
 from feederflex.scenarios.importers.opendss.script import Script, Vocabulary
 from feederflex.scenarios.importers.opendss.shapes import add_day
 from feederflex.scenarios.importers.per_phase import make_three_phase
+from feederflex.scenarios.importers.phases.circuit import Node
 from feederflex.scenarios.inputs import caps
 from feederflex.scenarios.inputs.bulk import without_collecting
 from feederflex.scenarios.networks.ac import Phasors
 
 _DEFINED_TWICE, _CONTROLS_DID_NOT_SETTLE = 266, 485  # warnings that come as errors
-_MAX_ITERATIONS = 200
+_MAX_ITERATIONS, _MAX_CONTROL_ITERATIONS = 200, 100
 _STIFF_PU = 2e-4  # a source whose own voltage drops by less is taken as ideal
-_SERIES_CLASSES = ("line", "transformer", "autotrans", "reactor", "capacitor", "fault")
-_SPLIT = "Where a bus's phases arrive by different routes, each route has a bus of its own"
 _TRIPLED = "The circuit is a positive-sequence model of one phase, so its powers are tripled"
 _SINGLE_PHASE = (
     "The circuit has one phase, whose powers are taken as totals. If it stands for one of three, "
@@ -35,8 +35,35 @@ _SINGLE_PHASE = (
 
 
 @without_collecting()
-def read_circuit(path: Path, day: str | None) -> Grid:
+def read_circuit(path: Path, day: str | None, balanced: bool) -> Grid:
     grid = Grid("OpenDSS")
+    script = open_circuit(path, grid, _MAX_CONTROL_ITERATIONS if not balanced else 0)
+    if not dss.Solution.Converged():
+        raise InputError("OpenDSS finds no power flow for it, so there is no state to import")
+    has_one_phase = all(node <= 1 for _, node in active.nodes())
+    is_per_phase = has_one_phase and active.setting("cktmodel").casefold() != "multiphase"
+    # Otherwise OpenDSS triples the powers that it solves for, but not those that it was given.
+    dss.Text.Command("set cktmodel=multiphase")
+    if balanced or is_per_phase:
+        _read_equivalent(grid, script.shape_kind, day)
+    else:
+        read_phases(grid, script.shape_kind, day)
+    _add_limits(grid)
+    if script.mode:
+        grid.notes.warn(
+            f"The script ends in {script.mode} mode, but the operating point is OpenDSS's snapshot"
+        )
+    if is_per_phase:
+        make_three_phase(grid)
+    if has_one_phase:
+        grid.notes.add(_TRIPLED if is_per_phase else _SINGLE_PHASE)
+    return grid
+
+
+def open_circuit(
+    path: Path, grid: Grid, control_iterations: int = _MAX_CONTROL_ITERATIONS
+) -> Script:
+    """Give OpenDSS the script's harmless commands, and solve a snapshot. The grid takes notes."""
     dss.Basic.AllowDOScmd(False)
     dss.Basic.AllowEditor(False)
     dss.Basic.AllowForms(False)
@@ -48,27 +75,23 @@ def read_circuit(path: Path, day: str | None) -> Grid:
         ratings.clear_default(command.text)
     if not dss.Basic.NumCircuits():
         raise InputError("defines no circuit; give the master file, which has New Circuit")
-    dss.Solution.MaxIterations(max(_MAX_ITERATIONS, dss.Solution.MaxIterations()))
+    solution = dss.Solution
+    solution.MaxIterations(max(_MAX_ITERATIONS, solution.MaxIterations()))
+    solution.MaxControlIterations(max(control_iterations, solution.MaxControlIterations()))
     _run("solve", "solving", grid)
     caps.check_size("the circuit", buses=dss.Circuit.NumBuses())
-    if not dss.Solution.Converged():
-        raise InputError("OpenDSS finds no power flow for it, so there is no state to import")
-    is_per_phase = active.setting("cktmodel").casefold() != "multiphase"
-    # Otherwise OpenDSS triples the powers that it solves for, but not those that it was given.
-    dss.Text.Command("set cktmodel=multiphase")
+    return script
+
+
+def _read_equivalent(grid: Grid, shape_kind: str, day: str | None) -> None:
     nodes, names, bases_v = _add_network(grid)
+
+    def observe(dispatch_kva: dict[str, complex]) -> Solved:
+        volts = active.voltages(names)
+        return Solved({bus: level(volts[bus]) / v for bus, v in bases_v.items()}, dispatch_kva)
+
     add_devices(grid, nodes)
-    _add_limits(grid)
-    add_day(grid, script.shape_kind, day, names, bases_v)
-    if script.mode:
-        grid.notes.warn(
-            f"The script ends in {script.mode} mode, but the operating point is OpenDSS's snapshot"
-        )
-    if all(node <= 1 for _, node in nodes):
-        if is_per_phase:
-            make_three_phase(grid)
-        grid.notes.add(_TRIPLED if is_per_phase else _SINGLE_PHASE)
-    return grid
+    add_day(grid, shape_kind, day, observe)
 
 
 def vocabulary() -> Vocabulary:
@@ -116,7 +139,7 @@ def _run(command: str, place: str, grid: Grid) -> None:
 
 def _element(name: str, nodes: list[Node]) -> Element:
     # Not by its terminals' buses: an autotransformer's series winding ends at the other one.
-    conductors = [nodes[index] for index in dss.CktElement.NodeRef()]
+    conductors = active.terminals(nodes)
     half = len(conductors) // 2
     if half > 1 and name.startswith(("capacitor.", "reactor.")) and len({*conductors[half:]}) == 1:
         conductors[half:] = [nodes[0]] * half  # a star point, whatever its node's number
@@ -130,28 +153,21 @@ def _add_network(grid: Grid) -> tuple[list[Node], dict[Node, str], dict[str, flo
     nodes = active.nodes()
     sources = [_element(name, nodes) for name in active.each("vsource", grid)]
     elements = []
-    for kind in _SERIES_CLASSES:
+    for kind in active.SERIES_CLASSES:
         for name in active.each(kind, grid):
             element = _element(name, nodes)
             if kind == "line":
                 element = element._replace(rating_a=ratings.of_line_a())
-            elif kind in ("transformer", "autotrans"):
+            elif kind in active.TRANSFORMER_CLASSES:
                 sizes_kva, sizes_kv = ratings.of_windings_kva(), active.numbers("kvs")
                 element = element._replace(windings_kva=sizes_kva, windings_kv=sizes_kv)
             elements.append(element)
-    devices = [
-        [nodes[index] for index in dss.CktElement.NodeRef()]
-        for kind in KINDS
-        for _ in active.each(kind, Grid(""))
-    ]
+    devices = [active.terminals(nodes) for kind in KINDS for _ in active.each(kind, Grid(""))]
     routes = Routes(sources, elements, devices)
     for (bus, _), part in routes.split.items():
-        grid.notes.add(_SPLIT, f"{part} from {bus}", part)
+        grid.notes.add(remarks.SPLIT_ROUTES, f"{part} from {bus}", part)
 
-    stated_v, solved_v = {}, active.voltages(routes.split)
-    for index, bus in enumerate(name.lower() for name in dss.Circuit.AllBusNames()):
-        dss.Circuit.SetActiveBusi(index)
-        stated_v[bus] = 1000 * dss.Bus.kVBase()
+    stated_v, solved_v = active.stated_bases_v(), active.voltages(routes.split)
     stated_v |= {part: stated_v[bus] for (bus, _), part in routes.parts.items()}
     grid.bus_kv = dict.fromkeys([*map(str.lower, dss.Circuit.AllBusNames()), *solved_v], 1.0)
     reduction = Reduction(grid, stated_v)
@@ -177,17 +193,17 @@ def _add_limits(grid: Grid) -> None:
     """A load's own lower limit overrides the circuit's."""
     low, high = (float(active.setting(option)) for option in ("normvminpu", "normvmaxpu"))
     for load in grid.loads:
-        dss.Loads.Name(load.id.partition(".")[2])
+        active.activate(load.id)
         grid.limit(load.bus, dss.Loads.VminNorm() or low, high)
     for bus in grid.bus_kv.keys() - grid.limits_pu.keys():
         grid.limit(bus, low, high)
 
 
 def _mark_regulators(grid: Grid) -> None:
-    if active.setting("controlmode").casefold() == "off":
+    if not active.has_controls():
         return
     tapped = {active.text("transformer").split(".")[-1] for _ in active.each("regcontrol", grid)}
-    names = {f"{kind}.{name}" for name in tapped for kind in ("transformer", "autotrans")}
+    names = {f"{kind}.{name}" for name in tapped for kind in active.TRANSFORMER_CLASSES}
     grid.tap_changers = {link.id for link in grid.links if names.intersection(link.id.split())}
 
 

@@ -12,19 +12,15 @@ from feederflex.scenarios.errors import InputError
 from feederflex.scenarios.importers import remarks
 from feederflex.scenarios.importers.grid import SUN, Grid, below_rating, tidy
 from feederflex.scenarios.importers.opendss import active
-from feederflex.scenarios.importers.opendss.branches import NO_SUPPLY, Node
+from feederflex.scenarios.importers.phases.circuit import Node
 
 _OTHER_DEVICES = ("isource", "indmach012", "vccs", "vsconverter")
 KINDS = ("load", "generator", "pvsystem", "storage", *_OTHER_DEVICES)
 _UNSUPPORTED = ("upfc", "gicline", "gictransformer")
-_CONTROLS = (
-    "regcontrol",
-    "capcontrol",
-    "invcontrol",
-    "expcontrol",
-    "storagecontroller",
-    "gendispatcher",
-)
+_NETWORK_CONTROLS = "regcontrol", "capcontrol"  # which stay at work if the phases are kept
+_DEVICE_CONTROLS = "invcontrol", "expcontrol", "storagecontroller", "gendispatcher"
+_FROZEN = "Controls are frozen where OpenDSS's power flow left them"
+_REPLACED = "Controls of inverters and generators are left out, so switch them off to use the band"
 _OTHER_OUTPUT = (
     "In the scenario, uncontrolled PV gives its available power and no kvar. OpenDSS's power flow, "
     "and so the voltage error, has another output for"
@@ -62,9 +58,12 @@ def add_devices(grid: Grid, nodes: list[Node]) -> None:
     for kind in _UNSUPPORTED:
         for name in active.each(kind, grid):
             raise InputError(f"{name}: a feeder has no equivalent of it; disable it")
-    for kind in _CONTROLS:
+    for kind in _DEVICE_CONTROLS if grid.circuit else _NETWORK_CONTROLS + _DEVICE_CONTROLS:
         for name in active.each(kind, grid):
-            grid.notes.add("Controls are frozen where OpenDSS's power flow left them", name)
+            if grid.circuit:
+                grid.notes.warn(_REPLACED, name)
+            else:
+                grid.notes.add(_FROZEN, name)
 
 
 def _activated(load: str) -> str:
@@ -99,10 +98,10 @@ def _add_load(name: str, bus: str, solved_kw: float, growth: float, grid: Grid) 
     if bus not in grid.solved_pu and abs(solved_kw) > 0.01 * abs(p_kw) > 0:
         raise InputError(f"{name}: OpenDSS supplies it, but not through nodes 1 to 3 of a branch")
     if p_kw and not solved_kw and grid.solved_pu.get(bus):
-        grid.notes.add(NO_SUPPLY, name, bus)
+        grid.notes.add(remarks.NO_SUPPLY, name, bus)
         return
     grid.loads.append(Load(name, bus, tidy(p_kw), tidy(q_kvar)))
-    if dss.Loads.Model() != 1 or abs(solved_kw - p_kw) > 1e-3 * abs(p_kw):
+    if not grid.circuit and (dss.Loads.Model() != 1 or abs(solved_kw - p_kw) > 1e-3 * abs(p_kw)):
         grid.notes.add(remarks.CONSTANT_POWER, name, bus)
 
 
@@ -151,7 +150,7 @@ def _max_kvar(name: str, bus: str, rating_kva: float, grid: Grid) -> float | Non
     is_tied_to_power = (
         active.number("%pminnovars") > 0
         or active.number("%pminkvarmax") > 0
-        or (active.text("varfollowinverter") in ("yes", "true") and active.number("%cutout") > 0)
+        or (active.text("varfollowinverter") in active.YES and active.number("%cutout") > 0)
     )
     if is_tied_to_power:
         grid.notes.add("An inverter that has no kvar at low power is given none", name, bus)

@@ -20,9 +20,9 @@ _TIMEOUT_S = 900
 _QUESTION, _ANSWER = "question.pickle", "answer.pickle"
 
 
-def read_opendss(path: Path, day: str | None = None) -> Grid:
+def read_opendss(path: Path, day: str | None, balanced: bool) -> Grid:
     reader = "feederflex.scenarios.importers.opendss.circuit:read_circuit"
-    grid: Grid = in_own_process(reader, path.absolute(), day)
+    grid: Grid = in_own_process(reader, path.absolute(), day, balanced)
     return grid
 
 

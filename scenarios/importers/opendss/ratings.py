@@ -3,8 +3,10 @@
 import math
 import re
 
+import numpy as np
 from opendssdirect import dss
 
+from feederflex.scenarios.arrays import Array
 from feederflex.scenarios.importers.grid import rated
 from feederflex.scenarios.importers.opendss import active
 
@@ -30,3 +32,18 @@ def of_windings_kva() -> list[float]:
         return [size * normal / sizes[0] for size in sizes]
     is_stated = set(sizes) != {_DEFAULT_KVA} or stated & {"kva", "kvas", "xfmrcode"}
     return sizes if is_stated else [0.0] * len(sizes)
+
+
+def of_terminals_a(name: str) -> Array:
+    """For each conductor at each terminal of the active element, or 0."""
+    each, phases = dss.CktElement.NumConductors(), dss.CktElement.NumPhases()
+    amps = np.zeros((dss.CktElement.NumTerminals(), each))
+    if name.startswith("line."):
+        amps[:] = of_line_a()
+    elif name.startswith(active.TRANSFORMER_CLASSES):
+        # A winding's kV is between phases, unless it has only one.
+        per_amp_kv = np.array(active.numbers("kvs")) * (phases / math.sqrt(3) if phases > 1 else 1)
+        # Both ends of a single winding carry its current. A series winding's second is an inner one.
+        ends = 2 if phases == 1 and name.startswith("transformer.") else phases
+        amps[:, :ends] = (of_windings_kva() / per_amp_kv)[:, None]
+    return amps.ravel()

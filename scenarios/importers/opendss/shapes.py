@@ -7,7 +7,7 @@ import contextlib
 import datetime
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -20,7 +20,6 @@ from feederflex.scenarios.devices.pv import Pv
 from feederflex.scenarios.errors import InputError
 from feederflex.scenarios.importers.grid import Day, Grid, Solved, tidy
 from feederflex.scenarios.importers.opendss import active
-from feederflex.scenarios.importers.opendss.branches import Node, level
 from feederflex.scenarios.importers.opendss.script import SHAPE_KINDS
 from feederflex.scenarios.profiles import Profiles
 
@@ -61,9 +60,12 @@ class _Shape(NamedTuple):
 
 
 def add_day(
-    grid: Grid, kind: str, day: str | None, names: dict[Node, str], bases_v: Mapping[str, float]
+    grid: Grid, kind: str, day: str | None, observe: Callable[[dict[str, complex]], Solved]
 ) -> None:
-    """Add a day of profiles from the script's shapes. `kind` is its own mode, if it has one."""
+    """Add a day of profiles from the script's shapes. `kind` is its own mode, if it has one.
+
+    `observe` reads OpenDSS's present solution, and adds it to the dispatch that it is given.
+    """
     units: list[Load | Pv] = [*grid.loads, *grid.pv]
     units += [unit for unit in grid.fixed if unit.id.startswith("generator.")]
     stated = {unit.id: own for unit in units if any((own := _stated(unit.id)).values())}
@@ -103,10 +105,8 @@ def add_day(
         if not dss.Solution.Converged():
             grid.notes.warn("OpenDSS finds no power flow at hour", f"{hours[slot]:g}")
             continue
-        volts = active.voltages(names)
-        grid.day.solved[slot] = Solved(
-            {bus: level(volts[bus]) / base_v for bus, base_v in bases_v.items()},
-            {id: active.dispatch_kva(id) for id in grid.dispatch_kva if id not in devices},
+        grid.day.solved[slot] = observe(
+            {id: active.dispatch_kva(id) for id in grid.dispatch_kva if id not in devices}
         )
 
 

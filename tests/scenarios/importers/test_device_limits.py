@@ -148,7 +148,7 @@ new pvsystem.e bus1=src kv=11 kva=900 pmpp=800 effcurve=worn
 
 def test_opendss_inverters_and_windings(tmp_path):
     dss = pytest.importorskip("opendssdirect").dss.NewContext()
-    result = imported(tmp_path, CIRCUIT + INVERTERS, "a.dss")
+    result = imported(tmp_path, CIRCUIT + INVERTERS, "a.dss", balanced=True)
     for name in ("storage.a", "storage.b"):
         assert at_noon(result, name) == pytest.approx([-82, 78, -30, 30])  # with 2 kW for idling
     assert at_noon(result, "storage.c") == pytest.approx([-202, 198, -200, 200])

@@ -96,7 +96,7 @@ def test_opendss_s_defaults_are_not_ratings(tmp_path):
         "new storage.a bus1=l1 kv=10 %effcharge=90 %effdischarge=96",
         "new storage.b bus1=l1 kv=10",
     ]
-    result = imported(tmp_path, CIRCUIT + "\n".join(script), "a.dss")
+    result = imported(tmp_path, CIRCUIT + "\n".join(script), "a.dss", balanced=True)
     expected = {f"line.{n}": a and a * KVA_PER_A for n, a in enumerate(lines.values())}
     expected |= {f"transformer.{n}": kva for n, kva in enumerate(transformers.values())}
     expected |= {"transformer.w": 900, "transformer.w to x": 600, "transformer.w to y": 400}
@@ -129,7 +129,7 @@ new line.c bus1=b bus2=sourcebus linecode=bare length=.3 {}
 )
 def test_at_a_group_s_rating_opendss_finds_its_first_member_full(tmp_path, branches, amps):
     dss = pytest.importorskip("opendssdirect").dss.NewContext()
-    (rating_kva,) = ratings_of(imported(tmp_path, CIRCUIT + branches, "a.dss")).values()
+    (rating_kva,) = ratings_of(imported(tmp_path, CIRCUIT + branches, "a.dss", balanced=True)).values()
     load = f"new load.a bus1=b kv=10 conn=delta kw={rating_kva} pf=1"
     dss.Text.Commands(f"{CIRCUIT}{branches}\n{load}\nsolve")
     shares = []

@@ -12,7 +12,7 @@ from feederflex import InputError
 from feederflex.scenarios.importers.grid import Notes
 from feederflex.scenarios.importers.opendss.script import Script, Vocabulary
 from tests.scenarios.importers.test_matlab import SEEDED
-from tests.support.cases import imported, noted, written_voltages
+from tests.support.cases import equivalent, noted, written_voltages
 
 opendssdirect = pytest.importorskip("opendssdirect")
 
@@ -77,7 +77,7 @@ def solved_by_opendss(text):
 
 @pytest.fixture(scope="module")
 def town(tmp_path_factory):
-    return imported(tmp_path_factory.mktemp("town"), BALANCED, "town.dss")
+    return equivalent(tmp_path_factory.mktemp("town"), BALANCED, "town.dss")
 
 
 def test_a_balanced_circuit_has_opendss_s_voltages(town):
@@ -104,7 +104,7 @@ def test_devices_and_ratings_are_kept(town):
 
 
 def test_a_lateral_with_no_voltage_bases_has_opendss_s_voltages(tmp_path):
-    solved, written = solved_by_opendss(LATERAL), imported(tmp_path, LATERAL, "a.dss").voltages_pu
+    solved, written = solved_by_opendss(LATERAL), equivalent(tmp_path, LATERAL, "a.dss").voltages_pu
     assert written["pole"] == pytest.approx(solved["pole"][0].mean() / 7199.6, abs=1e-4)
     assert written["home"] == pytest.approx(solved["home"][0].mean() / 120, abs=1e-4)
     assert written["home"] < 0.97
@@ -127,7 +127,7 @@ def mill(phases):
 
 @pytest.mark.slow
 def test_a_positive_sequence_model_is_the_whole_feeder(tmp_path):
-    one, whole = (imported(tmp_path, mill(phases), "a.dss") for phases in (1, 3))
+    one, whole = (equivalent(tmp_path, mill(phases), "a.dss") for phases in (1, 3))
     assert (one.load_kw, noted(one, "tripled"), noted(whole, "tripled")) == (1200, True, False)
     assert one.voltages_pu == pytest.approx(whole.voltages_pu, abs=1e-6)
     items = ((*found.scenario.feeder.lines, *found.scenario.devices) for found in (one, whole))
@@ -135,14 +135,14 @@ def test_a_positive_sequence_model_is_the_whole_feeder(tmp_path):
         numbers = {key: value for key, value in vars(theirs).items() if isinstance(value, float)}
         assert {key: getattr(mine, key) for key in numbers} == pytest.approx(numbers, abs=0.05)
 
-    alone = imported(tmp_path, mill(1).replace("positive", "multiphase"), "a.dss")
+    alone = equivalent(tmp_path, mill(1).replace("positive", "multiphase"), "a.dss")
     assert (alone.load_kw, noted(alone, "CktModel=Positive")) == (400, True)
 
 
 @pytest.mark.slow
 def test_a_limit_on_pv_and_a_capacitor_s_own_star_point_count(tmp_path):
-    earthed = imported(tmp_path, mill(3) + "pvsystem.a.%pmpp=50", "a.dss")
-    floating = imported(
+    earthed = equivalent(tmp_path, mill(3) + "pvsystem.a.%pmpp=50", "a.dss")
+    floating = equivalent(
         tmp_path, mill(3) + "pvsystem.a.%pmpp=50\ncapacitor.a.bus2=n.1.1.1", "a.dss"
     )
     assert earthed.scenario.pv[0].peak_kw == 45
@@ -171,7 +171,7 @@ def test_an_unbalanced_circuit_reports_its_error_and_nothing_else_happens(tmp_pa
         doscmd touch {tmp_path}/touched
     """
     before, folder = set(tmp_path.rglob("*")), Path.cwd()
-    result = imported(tmp_path, text, "a.dss")
+    result = equivalent(tmp_path, text, "a.dss")
     made = {path.name for path in set(tmp_path.rglob("*")) - before}
     assert (made, Path.cwd()) == ({"a.dss", "out.toml", "out-profiles.csv"}, folder)
     assert result.load_kw == 950
@@ -192,12 +192,12 @@ def test_an_unbalanced_circuit_reports_its_error_and_nothing_else_happens(tmp_pa
 )
 def test_a_refusal_names_its_cause(tmp_path, text, cause):
     with pytest.raises(InputError, match=cause):
-        imported(tmp_path, text, "a.dss")
+        equivalent(tmp_path, text, "a.dss")
 
 
 @pytest.mark.slow
 def test_an_element_defined_twice_takes_its_later_values(tmp_path):
-    assert imported(tmp_path, LATERAL + "new load.home kw=20", "a.dss").load_kw == 20
+    assert equivalent(tmp_path, LATERAL + "new load.home kw=20", "a.dss").load_kw == 20
 
 
 WORDS = Vocabulary(

@@ -9,7 +9,7 @@ import feederflex
 from feederflex import InputError
 from feederflex.scenarios.importers.grid import Notes
 from feederflex.scenarios.importers.opendss.script import Script, Vocabulary
-from tests.support.cases import imported, noted
+from tests.support.cases import equivalent, noted
 
 opendssdirect = pytest.importorskip("opendssdirect")
 slow = pytest.mark.slow
@@ -27,7 +27,7 @@ SOLVE = "\nSet voltagebases=[12.47]\nCalcv\nSolve\n"
 
 
 def read(folder, more, **options):
-    return imported(folder, TRUNK + more + SOLVE, "a.dss", **options)
+    return equivalent(folder, TRUNK + more + SOLVE, "a.dss", **options)
 
 
 def engine(text):
@@ -245,7 +245,7 @@ Calcv
 
 
 def test_frozen_taps_are_named_as_the_cause(tmp_path):
-    result = imported(tmp_path, LONG, "a.dss", profiles="clear")
+    result = equivalent(tmp_path, LONG, "a.dss", profiles="clear")
     (warning,) = (text for text in result.warnings if "voltage limits" in text)
     assert warning.startswith("Frozen regulator taps")
     assert "transformer.r1, transformer.r2" in warning
@@ -259,7 +259,7 @@ def test_frozen_taps_are_named_as_the_cause(tmp_path):
 @slow
 def test_the_advice_on_frozen_taps_sets_them_for_a_light_load(tmp_path):
     advice = "Set LoadMult=0.4\nSolve\nSet ControlMode=Off\nSet LoadMult=1"
-    result = imported(tmp_path, LONG + advice, "a.dss")
+    result = equivalent(tmp_path, LONG + advice, "a.dss")
     dss, lines = engine(LONG + "set loadmult=.4"), result.scenario.feeder.lines
     dss.Transformers.Name("r2")
     dss.Transformers.Wdg(2)
