@@ -303,10 +303,10 @@ def _assembled(
     shape: tuple[int, int],
 ) -> Any:
     """Return the sparse sum of square blocks, each at its own rows and columns."""
-    values = np.concatenate([block.ravel() for block in blocks])
+    values: Phasors = np.concatenate([block.ravel() for block in blocks], dtype=complex)
     at_rows = np.concatenate([own.repeat(len(own)) for own in rows])
     at_columns = np.concatenate([own[None].repeat(len(own), axis=0).ravel() for own in columns])
-    matrix = sparse.csr_matrix((values, (at_rows, at_columns)), shape, complex)
+    matrix = sparse.csr_matrix((values, (at_rows, at_columns)), shape)
     matrix.eliminate_zeros()
     return matrix
 
