@@ -24,6 +24,10 @@ _TO_CONVERT = {
     ".xlsx": "for a pandapower workbook, pandapower.to_json writes it as JSON",
     ".toml": "it is a scenario already, which `feederflex run` takes",
 }
+_LIBRARIES = {
+    "opendss": ("opendssdirect", "OpenDSSDirect.py"),
+    "pandapower": ("pandapower", "pandapower"),
+}
 _FORMATS = "is not a MATPOWER case (.m), an OpenDSS script (.dss) or pandapower's JSON (.json)"
 
 
@@ -49,15 +53,15 @@ def read_grid(path: Path, format: str, text: str, day: str | None, balanced: boo
     """Unless it must be `balanced`, a grid that has phases of its own keeps them."""
     if format == "matpower":
         return read_matpower(text)
+    require_library(format)
     if format == "opendss":
-        _require("opendssdirect", "OpenDSSDirect.py")
         return read_opendss(path, day, balanced)
-    _require("pandapower", "pandapower")
     from feederflex.scenarios.importers.pandapower.net import read_pandapower
 
     return read_pandapower(text)
 
 
-def _require(module: str, package: str) -> None:
+def require_library(format: str) -> None:
+    module, package = _LIBRARIES[format]
     if importlib.util.find_spec(module) is None:
         raise InputError(f"reading it needs another library: pip install {package}")

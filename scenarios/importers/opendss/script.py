@@ -205,7 +205,7 @@ class Script:
         self._target = f"{kind}.{name}"
 
     def _edit(self, verb: str, pairs: list[_Pair]) -> str:
-        words = [verb, _quoted(self._target)]
+        words = [verb, quoted(self._target)]
         if self._target.startswith("circuit."):
             self._target = "vsource.source"
         kind = self._target.partition(".")[0]
@@ -261,20 +261,20 @@ class Script:
         variable, dot, nodes = _bare(pair.value).partition(".")
         if (value := self._variables.get(variable.casefold())) is None:
             return pair
-        return _Pair(pair.name, _quoted(_bare(value) + dot + nodes) if dot else value)
+        return _Pair(pair.name, quoted(_bare(value) + dot + nodes) if dot else value)
 
     def _located(self, value: str) -> str:
         """OpenDSS works in another folder, so an array's file needs its whole path."""
         if _bare(value).startswith("@"):
             raise ValueError(f"the variable {_bare(value)[:60]} is not defined")
         if value[0] in _CLOSERS and (match := _FILE_IN_ARRAY.fullmatch(f"[{_bare(value)}")):
-            return _quoted(f"{match[1][1:]}{self._data_file(match[2])}{match[3]}")
+            return quoted(f"{match[1][1:]}{self._data_file(match[2])}{match[3]}")
         return value
 
     def _data_file(self, value: str) -> str:
         if not (path := self._find(_bare(value))).is_file():
             raise ValueError(f"{path} is not a file")
-        return _quoted(str(path.absolute()))
+        return quoted(str(path.absolute()))
 
     def _find(self, written: str, suffix: str = "", must: bool = True) -> Path:
         """Most scripts come from Windows, with backslashes and in any letter case."""
@@ -342,7 +342,7 @@ def _bare(value: str) -> str:
     return value[1:].removesuffix(closer) if closer else value
 
 
-def _quoted(text: str) -> str:
+def quoted(text: str) -> str:
     for opener, closer in _CLOSERS.items():
         if closer not in text:
             return f"{opener}{text}{closer}"
