@@ -53,8 +53,9 @@ function showProfile(feeder, state) {
   const spansOf = name => {
     const spans = depths.map(() => undefined);
     state.buses.forEach(({ legs }, row) => {
-      const place = Math.floor(feeder.buses[row].cell[0] / step);
-      spans[place] = joined(spans[place], legs[name]);
+      const { cell: [depth], primary } = feeder.buses[row], place = Math.floor(depth / step);
+      for (const [leg, span] of Object.entries(legs))
+        if ((primary ?? leg) === name) spans[place] = joined(spans[place], span);
     });
     return spans;
   };

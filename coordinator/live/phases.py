@@ -7,7 +7,7 @@ import numpy as np
 
 from feederflex.coordinator.report.phases import phase_in_words, phase_style
 from feederflex.coordinator.results.events import Delivered
-from feederflex.coordinator.results.phase_rows import in_order
+from feederflex.coordinator.results.phase_rows import Supplies, in_order
 from feederflex.scenarios.problem import Problem
 
 Spans = dict[str, list[float]]  # the lowest and the highest, by name
@@ -23,8 +23,13 @@ class Readings(NamedTuple):
 
 def phases_on_page(problem: Problem) -> list[dict[str, str]]:
     """Return the name, label and colour of each phase that has limits or ratings."""
-    network = problem.network()
-    names = in_order(filter(None, [*network.voltage_places.phases, *network.rated_places.phases]))
+    network, supplies = problem.network(), Supplies(problem)
+    names = in_order(
+        supplies.of(row, phases)
+        for places in (network.voltage_places, network.rated_places)
+        for row, phases in zip(places.rows, places.phases, strict=True)
+        if phases
+    )
     return [{"name": n, "label": phase_in_words(n), "style": phase_style(n)} for n in names]
 
 
@@ -62,13 +67,14 @@ def as_delivered(problem: Problem, slot: Delivered) -> list[Readings]:
     return buses
 
 
-def over_feeder(buses: list[Readings]) -> Readings:
+def over_feeder(buses: list[Readings], supplies: Supplies) -> Readings:
     """Return the span of each phase over all buses, and every tap."""
     whole = Readings({}, {}, {})
-    for readings in buses:
-        for spans, own in zip(whole, readings, strict=True):
-            for name, span in own.items():
-                _widen(spans, name, *span)
+    for row, readings in enumerate(buses):
+        for spans, own in ((whole.legs, readings.legs), (whole.loading, readings.loading)):
+            for phases, span in own.items():
+                _widen(spans, supplies.of(row, phases), *span)
+        whole.taps.update(readings.taps)
     return whole
 
 

@@ -20,6 +20,7 @@ from feederflex.coordinator.report.feeder import lay_out, role_of, shortened
 from feederflex.coordinator.results.events import Delivered, Event, Finished, Incident
 from feederflex.coordinator.results.figures import percent_in_words
 from feederflex.coordinator.results.offers import revenue_by_check
+from feederflex.coordinator.results.phase_rows import Supplies
 from feederflex.coordinator.results.summary import Summary, is_deliverable
 from feederflex.coordinator.results.tables import EXTRA_TABLES
 from feederflex.coordinator.runtimes.world import Stoppage
@@ -52,15 +53,16 @@ _OUTCOME_KEYS = (
 def feeder_of(scenario: Scenario, problem: Problem, requested_slots: int | None) -> dict[str, Any]:
     """Return what never changes on the page. Only a day has `requested_slots`."""
     cells, network = lay_out(problem), problem.network()
-    places = network.voltage_places
+    places, supplies = network.voltage_places, Supplies(problem)
     limits = dict(zip(places.owners, places.limits_pu.T.round(6).tolist(), strict=True))
     buses = [
         {
             **{"name": bus.name, "label": shortened(bus.name), "role": role_of(bus)},
             **{"parent": bus.line and bus.line.parent, "cell": cells[bus.name]},
             **{"devices": [device.id for device in bus.devices], "limits_pu": limits.get(bus.name)},
+            "primary": supplies.primaries.get(row),
         }
-        for bus in problem.buses
+        for row, bus in enumerate(problem.buses)
     ]
     axis = slot_axis(scenario)
     return {
@@ -105,6 +107,7 @@ class View:
         }
         self._voltages: list[float] = []  # the plant's
         self._readings: list[phases.Readings] = []  # likewise, on an unbalanced feeder
+        self._supplies = Supplies(problem)
         self._checks: list[dict[str, Any]] = []
         self._slots: list[dict[str, Any]] = []
         self._events: deque[dict[str, Any]] = deque(maxlen=_MOST_EVENTS)
@@ -130,7 +133,7 @@ class View:
                 self._slots.append({"slot": slot, **numbers, "missed_kw": float(missed)})
                 if self._problem.network_model.has_phases:
                     self._readings = phases.as_delivered(self._problem, event)
-                    self._slots[-1] |= phases.over_feeder(self._readings)._asdict()
+                    self._slots[-1] |= phases.over_feeder(self._readings, self._supplies)._asdict()
                 else:
                     self._voltages = voltages.tolist()
             case Incident(seconds, iteration, kind, details):
@@ -182,7 +185,7 @@ class View:
                 )
                 own["line"] = counted | asdict(lines[bus.name])
             buses.append(own)
-        missed = self._missed_kw
+        missed, whole = self._missed_kw, phases.over_feeder(readings, self._supplies)
         return {
             "iteration": self.iteration,
             "buses": buses,
@@ -192,7 +195,7 @@ class View:
             "missed_slots": int((missed > MET_WITHIN_KW).sum()),
             "events": list(self._events),
             "outcome": self._outcome,
-            "by_phase": phases.over_feeder(readings)._asdict() if readings else None,
+            "by_phase": whole._asdict() if readings else None,
         }
 
     def _phase_readings(self) -> list[phases.Readings]:

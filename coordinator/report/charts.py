@@ -89,7 +89,12 @@ class Chart:
         """The style and place of each point, if they are few and not slots or bars."""
         if len(self.axis.starts) > _MOST_DOTS or (self.axis.starts != self.axis.ends).any():
             return []
-        corners = ((one.style, self._corners(one.values)[::2].tolist()) for one in self.series)
+        corners = (
+            (one.style, self._corners(edge)[::2].tolist())
+            for one in self.series
+            for edge in (one.values, one.base)
+            if edge is not None
+        )
         return [(style, x, y) for style, points in corners for x, y in points if isfinite(y)]
 
     @property

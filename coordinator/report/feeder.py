@@ -7,7 +7,7 @@ from math import ceil
 
 from feederflex.coordinator.report.phases import phase_in_words, phase_style
 from feederflex.coordinator.report.text import size_in_words
-from feederflex.coordinator.results.phase_rows import in_order
+from feederflex.coordinator.results.phase_rows import Supplies, in_order
 from feederflex.coordinator.results.result import Result
 from feederflex.scenarios.inputs.mistakes import listed
 from feederflex.scenarios.problem import Bus, Problem
@@ -51,7 +51,7 @@ class Drawing:
     rows: int
     grades: list[str]
     busiest: list[Traffic]
-    phases: dict[str, str]  # the style of each set of phases that some line has
+    phases: dict[str, str]  # the style of each set of phases among the lines, if they differ
 
     @property
     def is_named(self) -> bool:
@@ -70,11 +70,12 @@ def draw_feeder(result: Result, problem: Problem, marks: Mapping[str, str]) -> D
         for name, (column, row) in cells.items()
     }
     most = max((line.bytes for line in traffic.values()), default=0)
-    nodes = []
-    for bus in problem.buses:
+    nodes, bus_phases = [], _phases(problem)
+    found = in_order(filter(None, bus_phases[1:]))
+    legend = {phase_in_words(phases): phase_style(phases) for phases in found if len(found) > 1}
+    for bus, phases in zip(problem.buses, bus_phases, strict=True):
         line = traffic.get(bus.name)
         devices = listed([device.id for device in bus.devices]) or "no devices"
-        phases = phases_of(bus)
         name = f"bus {bus.name} ({phases})" if phases else f"bus {bus.name}"
         nodes.append(
             Node(
@@ -86,19 +87,21 @@ def draw_feeder(result: Result, problem: Problem, marks: Mapping[str, str]) -> D
                 line_about=_about(line) if line else "",
                 grade=ceil(_GRADES * line.bytes / most) if line and most else 0,
                 mark=marks.get(bus.name, ""),
-                phase_style=phase_style(phases) if phases else None,
+                phase_style=phase_style(phases) if legend else None,
             )
         )
     grades = [size_in_words(most * grade / _GRADES) for grade in range(1, _GRADES + 1) if most]
     busiest = sorted(traffic.values(), key=lambda line: -line.bytes)[: _BUSIEST if most else 0]
-    found = in_order(filter(None, map(phases_of, problem.buses[1:])))
-    legend = {phase_in_words(phases): phase_style(phases) for phases in found}
     return Drawing(nodes, columns, rows, grades, busiest, legend)
 
 
-def phases_of(bus: Bus) -> str:
-    """Name a bus's phases, such as "ab". A balanced feeder's buses have no name for theirs."""
-    return "".join(phase for phase in "abc" if bus.wiring and phase in bus.wiring.conductors)
+def _phases(problem: Problem) -> list[str]:
+    """Name the phases that supply each bus, such as "ab". On a balanced feeder each is empty."""
+    supplies = Supplies(problem)
+    return [
+        supplies.of(row, "".join(p for p in "abc" if bus.wiring and p in bus.wiring.conductors))
+        for row, bus in enumerate(problem.buses)
+    ]
 
 
 def lay_out(problem: Problem) -> dict[str, tuple[int, int]]:

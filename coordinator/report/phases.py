@@ -3,7 +3,7 @@
 Each chart sums up many buses or lines, so the page does not grow with the feeder.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -102,7 +102,7 @@ def voltages(result: Result, problem: Problem, axis: Axis) -> PhaseVoltages | No
     table = _where(result.buses, np.isfinite(result.buses["v_min_pu"]))
     if not len(table["slot"]):
         return None
-    buses, phases = table["bus"][::slots], table["phases"][::slots]
+    buses, phases, supplies = (table[name][::slots] for name in ("bus", "phases", "supply"))
     limits = np.stack([table["v_min_pu"][::slots], table["v_max_pu"][::slots]], axis=1)
     pu = both_sides(table, "v_{}_pu", slots)
     margins = np.minimum(pu.min(axis=1) - limits[:, :1], limits[:, 1:] - pu.max(axis=1))
@@ -118,7 +118,7 @@ def voltages(result: Result, problem: Problem, axis: Axis) -> PhaseVoltages | No
             axis,
             [_span(edge, edge, pu[rows, side]) for side, edge in _EDGES],
         )
-        for name, rows in _by_phase(phases)
+        for name, rows in _by_phase(supplies)
     ]
     depth_axis, places = _depths(np.array([problem.depths[bus] for bus in buses]))
     profiles = []
@@ -127,7 +127,7 @@ def voltages(result: Result, problem: Problem, axis: Axis) -> PhaseVoltages | No
         slot = int(room.min(axis=0).argmin())
         series = [
             _profile(name, pu[rows, side, slot], places[rows], len(depth_axis.names))
-            for name, rows in _by_phase(phases)
+            for name, rows in _by_phase(supplies)
         ]
         title = f"Along the feeder: {edge} trajectory, {axis.names[slot]} (pu)"
         profiles.append(chart(title, depth_axis, series))
@@ -157,7 +157,7 @@ def loading(result: Result, axis: Axis) -> PhaseLoading | None:
     charts = []
     if (is_rated := np.isfinite(ratings)).any():
         for side, edge in _EDGES:
-            series = _highest(phases[is_rated], percent[is_rated, side])
+            series = _highest(table["supply"][::slots][is_rated], percent[is_rated, side])
             title = f"The fullest conductors: {edge} trajectory (% of rating)"
             covers = 0, percent[is_rated].max()
             charts.append(Chart(title, axis, series, [100], "rating", covers=covers))
@@ -182,9 +182,11 @@ def tap_charts(result: Result, axis: Axis) -> list[Chart]:
     """Return a chart for each of the regulators that move most."""
     slots = result.scenario.profiles.slots
     names, taps = result.taps["regulator"][::slots], both_sides(result.taps, "tap_{}_pu", slots)
+    rows = _moving_most(taps.reshape(len(names), 2 * slots), _MOST_REGULATORS)
+    ends = taps[rows].ravel().tolist()
     return [
-        Chart(f"{names[row]} (pu)", axis, sides(taps[row]), least_span=_TAP_SPAN_PU)
-        for row in _moving_most(taps.reshape(len(names), 2 * slots), _MOST_REGULATORS)
+        Chart(f"{names[row]} (pu)", axis, sides(taps[row]), least_span=_TAP_SPAN_PU, covers=ends)
+        for row in rows
     ]
 
 
@@ -200,13 +202,13 @@ def day_charts(result: Result, axis: Axis) -> list[Chart]:
     pu, limits = whole_day(legs["v_pu"]), (feeder.v_min_pu, feeder.v_max_pu)
     series = [
         _span(phase_in_words(name), phase_style(name), pu[rows])
-        for name, rows in _by_phase(legs["phases"][::slots])
+        for name, rows in _by_phase(legs["supply"][::slots])
     ]
     charts = [Chart("True voltages (pu)", axis, series, limits, least_span=0.01)]
     rated = _where(result.delivered_lines, np.isfinite(result.delivered_lines["rating_a"]))
     if len(rated["slot"]):
         percent = whole_day(100 * rated["current_a"] / rated["rating_a"])
-        title, series = "The fullest conductors", _highest(rated["phases"][::slots], percent)
+        title, series = "The fullest conductors", _highest(rated["supply"][::slots], percent)
         charts.append(Chart(f"{title} (% of rating)", axis, series, [100], "rating", covers=[0]))
     names = result.delivered_taps["regulator"][::slots]
     taps = whole_day(result.delivered_taps["tap_pu"])
@@ -239,7 +241,7 @@ def _highest(phases: Names, values: Array) -> list[Series]:
     ]
 
 
-def _moving_most(taps: Array, count: int) -> Sequence[int]:
+def _moving_most(taps: Array, count: int) -> list[int]:
     """Return the rows of taps [regulator, ...] to show, in the feeder's order."""
     return sorted(np.argsort(-np.ptp(taps, axis=1), kind="stable")[:count].tolist())
 

@@ -173,7 +173,7 @@ def _voltages(result: Result) -> Iterator[str]:
         if feeder.buses:
             limits += f", but for those of {listed([bus.name for bus in feeder.buses])}"
         yield f"Voltages   {voltages.min():.4f} to {voltages.max():.4f} pu, with limits of {limits}"
-        phases = buses["phases"][is_limited] if "phases" in buses else np.empty(0)
+        phases = buses["supply"][is_limited] if "supply" in buses else np.empty(0)
         for name in in_order(phases):
             own = voltages[:, phases == name]
             yield f"           {own.min():.4f} to {own.max():.4f} on phase {name}"

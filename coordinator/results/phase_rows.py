@@ -33,6 +33,30 @@ class Conductor(NamedTuple):
     ratings: list[float]  # at each of those, in per unit
 
 
+class Supplies:
+    """Says which of the feeder's phases a leg or conductor belongs to.
+
+    That is its own name, except beyond a centre tap. There "a" and "b" name the two halves of a
+    winding, and both belong to the phase that feeds its primary.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.primaries: dict[int, str] = {}  # by the row of each bus beyond a centre tap
+        for row, parent, _ in problem.network().lines:
+            own, above = problem.buses[row].wiring, problem.buses[parent].wiring
+            if not (own and above and own.is_split):
+                continue
+            if parent in self.primaries:
+                self.primaries[row] = self.primaries[parent]
+            elif not above.is_split:
+                feeding = {above.conductors[near] for near in own.feed.near}
+                self.primaries[row] = "".join(phase for phase in "abc" if phase in feeding)
+
+    def of(self, row: int, phases: str) -> str:
+        """Return that of a leg or conductor at the bus in this row."""
+        return self.primaries.get(row, phases) if set(phases) <= set("abc") else phases
+
+
 def phase_rows(scenario: Scenario, problem: Problem, flow: PhaseFlow) -> dict[str, Rows]:
     """Return the rows of the buses, the lines and the taps."""
     wirings = [bus.wiring for bus in problem.buses if bus.wiring]
@@ -69,7 +93,8 @@ def conductors_of(wiring: Wiring, above: Wiring) -> list[Conductor]:
 def _buses(problem: Problem, wirings: list[Wiring], flow: PhaseFlow) -> Rows:
     nominals = {leg.nominal for wiring in wirings for leg in wiring.legs}
     is_three_wire = bool(nominals) and all(isclose(nominal, sqrt(3)) for nominal in nominals)
-    names, phases, limits, voltages = [], [], [], []
+    names, phases, supplied, limits, voltages = [], [], [], [], []
+    supplies = Supplies(problem)
     for row, (bus, wiring) in enumerate(zip(problem.buses, wirings, strict=True)):
         phasors = flow.phasors(row)
         for leg in wiring.legs or _usual_legs(wiring, is_three_wire):
@@ -78,10 +103,11 @@ def _buses(problem: Problem, wirings: list[Wiring], flow: PhaseFlow) -> Rows:
             voltages.append(np.abs(across) / leg.nominal)
             names.append(bus.name)
             phases.append(leg.name)
+            supplied.append(supplies.of(row, leg.name))
             limits.append((bus.v_min, bus.v_max) if leg.is_limited else (nan, nan))
     low, high = np.sqrt(np.reshape(limits, (-1, 2))).T
     return Rows(
-        {"bus": names, "phases": phases},
+        {"bus": names, "phases": phases, "supply": supplied},
         {"v_min_pu": low, "v_max_pu": high},
         {"v_pu": np.reshape(voltages, (len(names), *flow.is_solved.shape))},
     )
@@ -101,7 +127,8 @@ def _usual_legs(wiring: Wiring, is_three_wire: bool) -> list[Leg]:
 
 
 def _lines(scenario: Scenario, problem: Problem, wirings: list[Wiring], flow: PhaseFlow) -> Rows:
-    labels: dict[str, list[str]] = {"line": [], "from": [], "to": [], "phases": []}
+    labels: dict[str, list[str]] = {key: [] for key in ("line", "from", "to", "phases", "supply")}
+    supplies = Supplies(problem)
     first_terminal, all_losses = flow.network.nodal.first_terminal, flow.losses
     parents = {row: parent for row, parent, _ in flow.network.lines}
     constants, ends, weights, losses = [], [], [], []
@@ -109,7 +136,9 @@ def _lines(scenario: Scenario, problem: Problem, wirings: list[Wiring], flow: Ph
         conductors = conductors_of(wirings[row], wirings[parents[row]])
         losses += [all_losses[row] / len(conductors)] * len(conductors)
         for name, base_kv, terminals, ratings in conductors:
-            texts = line_name(line), line.from_bus, line.to_bus, name
+            is_far = terminals[-1] >= len(wirings[row].feed.near)
+            supply = supplies.of(row if is_far else parents[row], name)
+            texts = line_name(line), line.from_bus, line.to_bus, name, supply
             for column, text in zip(labels.values(), texts, strict=True):
                 column.append(text)
             # Where the two ends' ratings differ, both currents are measured against the lower.

@@ -48,20 +48,20 @@ EXTRA_TABLES = {
     "offers": "product capacity_kw revenue",
     "values": "item key value kind bus",
     "taps": "regulator bus slot tap_up_pu tap_low_pu",
-    "delivered_buses": "bus phases slot v_min_pu v_max_pu v_pu",
-    "delivered_lines": "line from to phases slot base_kv rating_a current_a loss_kw",
+    "delivered_buses": "bus phases supply slot v_min_pu v_max_pu v_pu",
+    "delivered_lines": "line from to phases supply slot base_kv rating_a current_a loss_kw",
     "delivered_taps": "regulator bus slot tap_pu",
 }
 # What an unbalanced feeder's tables promise besides.
 _PHASE_COLUMNS = {
-    "buses": "phases v_min_pu v_max_pu",
-    "lines": "phases base_kv rating_a current_up_a current_low_a",
+    "buses": "phases supply v_min_pu v_max_pu",
+    "lines": "phases supply base_kv rating_a current_up_a current_low_a",
 }
 _DAY_BY_PHASE = "delivered_buses", "delivered_lines", "delivered_taps"
 SETPOINT_COLUMNS = "p_up_kw", "p_low_kw", "q_up_kvar", "q_low_kvar"
 _LEVEL_ALWAYS_SHOWN = "charge", "kWh"
 _TEXT = {"device", "bus", "line", "from", "to", "time", "sender", "receiver", "kind", "address"}
-_TEXT |= {"towards", "outcome", "product", "item", "key", "phases", "regulator"}
+_TEXT |= {"towards", "outcome", "product", "item", "key", "phases", "supply", "regulator"}
 _ALWAYS_NUMBERS = "p_", "q_", "v_", "loading_", "loss_"
 _WHOLE = {"slot", "iteration", "messages", "bytes", "dropped", "rejected"}
 _WHOLE |= {

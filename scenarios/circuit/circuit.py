@@ -66,6 +66,7 @@ class Circuit:
             source=source,
             voltage_margin=_MARGIN_PER_HALF_BAND * above * min(v_max_pu, _HIGHEST_USUAL_PU),
             rating_margin=_MARGIN_PER_HALF_BAND * max(above, beyond),
+            is_split=bus.is_split,
         )
 
     def rough_impedance(self, name: str) -> complex:

@@ -105,6 +105,7 @@ class Wiring:
     # limit in per unit, and of the feed's ratings as a share.
     voltage_margin: float = 0.0
     rating_margin: float = 0.0
+    is_split: bool = False  # so that "a" and "b" are the two halves of one phase's winding
 
     @cached_property
     def incidence(self) -> Array:

@@ -16,6 +16,11 @@ from feederflex.scenarios.profiles import Profiles
 from tests.support.feeder_with_every_device import read_rows, write_rows
 from tests.support.random_feeders import random_feeder
 from tests.support.small_feeders import VILLAGE, renamed, with_feeder
+from tests.support.unbalanced_feeders import (
+    centre_tap_with_neutral,
+    delta_with_regulator,
+    wye_with_laterals,
+)
 
 NAMES = {
     "grid": "</script><script>document.title='taken'</script>",
@@ -113,6 +118,10 @@ CENTRAL |= {
     "central-ac": HOMES,
     "ac-marked-up": _homes(NAMES),
     "linear-stores": with_feeder(HOMES, power_flow="linear"),
+    "phases-wye": wye_with_laterals(slots=3),
+    "phases-delta": delta_with_regulator(slots=3),
+    "phases-centre-tap": centre_tap_with_neutral(slots=2),
+    "phases-infeasible": with_feeder(delta_with_regulator(slots=1), v_min_pu=1.035),
 }
 KINDS = [*RUNS, *CENTRAL, "ac-collapsed", "running", "interrupted"]
 
