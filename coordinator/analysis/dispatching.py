@@ -2,7 +2,7 @@
 
 import numbers
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
 import numpy as np
@@ -30,11 +30,13 @@ from feederflex.scenarios.arrays import Array, P, Q
 from feederflex.scenarios.errors import InputError
 from feederflex.scenarios.files import replacing
 from feederflex.scenarios.format.writer import PROFILES_FILE, SCENARIO_FILE
+from feederflex.scenarios.inputs.schema import as_path
 
 # So that a request for an edge, rounded to two decimals, is met.
 _ALLOWANCE_KW = limits.DEVICE_ACCURACY + 1e-9
 _SLOTS_SHOWN = 10
 _CSV_SUFFIXES = (".csv", ".txt", "")
+_SCRIPT_SUFFIX = ".dss"
 _RUN_FILES = (
     SUMMARY,
     SCENARIO_FILE,
@@ -88,7 +90,8 @@ class Dispatcher:
             table["time"][:] = times[slot]
         return table
 
-    def _schedule(self, requests: Requests, source: str) -> tables.Table:
+    def _schedule(self, requests: Requests, source: str) -> Array:
+        """Return [device, P or Q, slot], up to the last slot that is requested."""
         scenario, sold = self.result.scenario, vars(self.result)
         request_kw = in_kw(requests, scenario, self._band.problem, sold)[POWER]
         if len(request_kw) > scenario.profiles.slots:
@@ -100,7 +103,7 @@ class Dispatcher:
             request_kw = np.where(
                 np.isnan(request_kw), self._idle_kw[: len(request_kw)], request_kw
             )
-        return tables.dispatched_table(scenario, self._follow(request_kw, 0, source))
+        return self._follow(request_kw, 0, source)
 
     @property
     def _idle_kw(self) -> Array:
@@ -145,40 +148,81 @@ class Dispatcher:
 
 def dispatch(
     folder: str | os.PathLike[str] | Result,
-    request: str | os.PathLike[str] | Mapping[str, ArrayLike] | ArrayLike,
+    request: str | os.PathLike[str] | Mapping[str, ArrayLike] | ArrayLike | None = None,
     *,
     out: str | os.PathLike[str] | None = None,
     force: bool = False,
+    master: str | os.PathLike[str] | None = None,
 ) -> tables.Table:
     """Turn a request inside a run's band into a set-point for each device and slot.
 
     The request is a file, dict or DataFrame of `slot` or `time`, and `p_kw` or activations, or else
-    the kW for the first slots. One outside the band raises InputError. With `out`, the set-points
-    are also saved as CSV.
+    the kW for the first slots. One outside the band raises InputError.
+
+    With `out`, the set-points are also saved: as CSV, or if it ends in .dss as a script for OpenDSS
+    to run after the feeder's `master` file. Only a balanced run needs to be told that file. A
+    script with no request plays the whole day as near to the uncontrolled power as the band allows.
     """
     dispatcher = Dispatcher(folder)
-    inputs = [dispatcher.result.folder / name for name in _RUN_FILES]
-    if isinstance(request, str | os.PathLike):
+    scenario, inputs = (
+        dispatcher.result.scenario,
+        [dispatcher.result.folder / name for name in _RUN_FILES],
+    )
+    script = Path(out) if out is not None and Path(out).suffix.lower() == _SCRIPT_SUFFIX else None
+    if request is None:
+        if not script:
+            raise InputError(f"request: is needed, unless --out ends in {_SCRIPT_SUFFIX}")
+        kw = dispatcher._schedule({POWER: dispatcher._idle_kw}, "the request")
+    elif isinstance(request, str | os.PathLike):
         inputs.append(path := Path(request))
-        table = dispatcher._schedule(
-            read_requests_with_gaps(path, dispatcher.result.scenario, [POWER]), str(path)
-        )
+        kw = dispatcher._schedule(read_requests_with_gaps(path, scenario, [POWER]), str(path))
     else:
-        requests = given_request(request, dispatcher.result.scenario)
-        table = dispatcher._schedule(requests, "the request")
-    if out is not None:
-        _save(table, out, force, inputs)
+        kw = dispatcher._schedule(given_request(request, scenario), "the request")
+    table = tables.dispatched_table(scenario, kw)
+    if script:
+        _save_script(dispatcher._band, kw, script, master, force, inputs)
+    elif master is not None:
+        raise InputError(f"--master: is only for an --out that ends in {_SCRIPT_SUFFIX}")
+    elif out is not None:
+        _save_table(table, out, force, inputs)
     return table
 
 
-def _save(
+def _save_table(
     table: tables.Table, out: str | os.PathLike[str], force: bool, inputs: list[Path]
 ) -> None:
     if not os.fspath(out):
         raise InputError("--out: is empty; name a file")
     path = Path(out)
     if path.suffix.lower() not in _CSV_SUFFIXES:
-        raise InputError(f"{path}: set-points are written as CSV; name a .csv file")
+        raise InputError(
+            f"{path}: set-points are written as CSV; name a .csv file, or a .dss file for OpenDSS"
+        )
+    _save(path, lambda target: tables.write_columns(target, table), force, inputs)
+
+
+def _save_script(
+    band: Band,
+    kw: Array,
+    path: Path,
+    master: str | os.PathLike[str] | None,
+    force: bool,
+    inputs: list[Path],
+) -> None:
+    from feederflex.scenarios.exporters.tools import is_a_dispatch, opendss_script
+
+    file = None if master is None else as_path(master, "--master")
+    if os.path.isfile(path) and not is_a_dispatch(path):  # noqa: PTH113
+        raise InputError(
+            f"{path}: is a script that dispatch did not write, perhaps the feeder's own, so not "
+            "even --force replaces it; choose another file"
+        )
+    text, warnings = opendss_script(band.scenario, band.problem, kw, file)
+    _save(path, lambda target: target.write_text(text, encoding="utf-8"), force, inputs)
+    show(warnings)
+
+
+def _save(path: Path, write: Callable[[Path], object], force: bool, inputs: list[Path]) -> None:
     try:
         if path.is_dir():
             raise InputError(f"{path}: is a folder; --out names a file")
@@ -188,9 +232,9 @@ def _save(
             raise InputError(f"{path}: exists already; choose another, or replace it with --force")
         path.parent.mkdir(parents=True, exist_ok=True)
         if path.exists() and not path.is_file():  # a pipe or a device holds nothing to lose
-            tables.write_columns(path, table)
+            write(path)
         else:
             with replacing(path.resolve()) as partial:
-                tables.write_columns(partial, table)
+                write(partial)
     except OSError as error:
         raise InputError(f"{path}: cannot be written: {error.strerror}") from None

@@ -1,17 +1,19 @@
 """The `verify` command: everything that a run claims, rechecked from its folder alone.
 
-Only the scenario and the set-points of devices.csv are taken as given. It checks four things.
+Only the scenario and the set-points of devices.csv are taken as given. It checks these things.
 
 1. The records: the other tables and the summary must follow from those set-points (`records`), and
    a day's from what it delivered (`day`).
 2. The limits: the band is assessed as its run assessed it, and each sort of breach has a check.
 3. The dispatches: random requests inside the band must be met, and keep every limit too.
 4. The optimum: the band is compared with a central solve (`optimality`).
+5. If asked, the user's own model: OpenDSS or pandapower must find every limit kept (`against`).
 
 A failed check is a fault of the run. What the exact AC power flow finds wrong with a linear band is
 only a warning, since the run never claimed that.
 """
 
+import contextlib
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -42,6 +44,7 @@ from feederflex.coordinator.results.tables import Table, write_columns
 from feederflex.coordinator.settings.warnings import scenario_warnings
 from feederflex.scenarios.arrays import KW_PER_MW
 from feederflex.scenarios.errors import InputError
+from feederflex.scenarios.inputs.schema import as_path
 from feederflex.scenarios.staging import replacing_together, settle
 
 FORMAT = 1
@@ -74,6 +77,7 @@ class Verification:
     input_warnings: tuple[str, ...] = ()  # those of `warnings` that are about the run's inputs
     ac_warnings: tuple[str, ...] = ()  # those that the exact AC power flow has of a linear band
     losses_remark: str = ""  # to follow the losses in `ac_figures`
+    against: dict[str, Any] = field(default_factory=dict)  # what the user's own tool found
 
     @property
     def passed(self) -> bool:
@@ -95,6 +99,7 @@ class Verification:
             "central_width_kw": self.central_width_kw,
             "gap": self.gap,
             "ac": self.ac_figures,
+            "against": self.against,
         }
 
     def __repr__(self) -> str:
@@ -109,15 +114,19 @@ def verify(
     write: bool = True,
     seed: int = 0,
     progress: bool = False,
+    against: str | os.PathLike[str] | None = None,
 ) -> Verification:
     """Recheck a run from its files, and find what an exact AC power flow makes of its band.
 
     `central=False` leaves out the central solve, and `write=False` leaves the folder untouched.
-    Only a path that is no run folder raises InputError. A damaged one fails its checks.
+    `against` is an OpenDSS script or a pandapower file, in whose own tool the band is replayed.
+    InputError is raised if that is not the run's feeder, or if the path is no run folder. A damaged
+    folder fails its checks.
     """
     path = folder.folder if isinstance(folder, Result) else Path(folder)
     if type(seed) is not int or seed < 0:
         raise InputError(f"--seed: must be a whole number, 0 or more, not {seed!r}")
+    file = None if against is None else as_path(against, "--against")
     settle(path)
     if not os.path.isfile(path / SUMMARY):  # noqa: PTH113
         read_summary(path)  # which says why it is no run folder
@@ -125,7 +134,12 @@ def verify(
         result = read_run(path)
     except (InputError, RecursionError) as error:  # the latter from absurdly nested JSON
         return Verification(path, (Check("files", False, str(error)),))
+    # First, so that a wrong file is refused before any long solve.
+    replayed = _replayed(result, file, seed, progress) if file else None
     found = examine(result, central=central, seed=seed, progress=progress)
+    if replayed:
+        checks, warnings = found.checks + replayed.checks, found.warnings + replayed.warnings
+        found = replace(found, checks=checks, warnings=warnings, against=replayed.against)
     return _saved(found) if write and found.ac else found
 
 
@@ -181,6 +195,22 @@ def _examine(result: Result, central: bool, seed: int, progress: bool) -> Verifi
         central_width_kw=optimality.central_width_kw,
         gap=optimality.gap,
     )
+
+
+def _replayed(result: Result, file: Path, seed: int, progress: bool) -> Verification:
+    """Return only what the user's own tool finds."""
+    from feederflex.coordinator.analysis.against import Against
+
+    band = None
+    with contextlib.suppress(InputError), np.errstate(all="ignore"):  # the other checks say why
+        band = Band.of(result) if has_band(result) else None
+        band = band if band and np.isfinite(band.edges_kw).all() else None
+    if band is None:
+        return Verification(result.folder, (Check("against", None, "there is no band to replay"),))
+    Progress(progress).say(f"replaying the band in {file.name}")
+    found = Against.of(band, file, seed)
+    check = _check("against", found.faults, found.otherwise)
+    return Verification(result.folder, (check,), tuple(found.warnings), against=found.figures)
 
 
 def _status_check(result: Result) -> Check:

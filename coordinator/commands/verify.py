@@ -4,7 +4,7 @@ import json
 import sys
 import textwrap
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -23,14 +23,30 @@ _VERDICTS = {True: "ok", False: "FAILED", None: "skipped"}
 @click.option("--central/--no-central", default=True, help="Compare with the central optimum.")
 @click.option("--write/--no-write", default=True, help="Save ac.csv and ac_buses.csv in DIR.")
 @click.option("--seed", type=int, default=0, help="Seeds the random requests.")
+@click.option(
+    "--against",
+    metavar="FILE",
+    help="Also replay the band in this OpenDSS script or pandapower file, with that tool itself.",
+)
 @shared.as_json
 @shared.quiet
-def command(folder: str, central: bool, write: bool, seed: int, as_json: bool, quiet: bool) -> None:
+def command(
+    folder: str,
+    central: bool,
+    write: bool,
+    seed: int,
+    against: str | None,
+    as_json: bool,
+    quiet: bool,
+) -> None:
     """Recheck a run from its files, and by an exact AC power flow.
 
-    A fault exits with 1. For a linear run, an AC breach of a limit is only a warning.
+    A fault exits with 1. For a linear run, an AC breach of a limit is only a warning. A breach
+    in the file of --against is always a fault.
     """
-    found = feederflex.verify(folder, central=central, write=write, seed=seed, progress=not quiet)
+    found = feederflex.verify(
+        folder, central=central, write=write, seed=seed, progress=not quiet, against=against
+    )
     click.echo(json.dumps(found.summary, indent=2) if as_json else "\n".join(_described(found)))
     # Whoever sends the output to a file or a program still sees these.
     if as_json or not sys.stdout.isatty():
@@ -52,6 +68,8 @@ def _described(found: Verification) -> Iterator[str]:
         if ac["voltage_error_pu"] is not None:
             voltages += f", up to {ac['voltage_error_pu']:.4f} pu from the linear model's"
         yield voltages
+    if found.against:
+        yield from _replayed(found.against)
     for warning in found.warnings:
         yield "\n" + click.style(_wrapped("WARNING  ", warning), fg="yellow", bold=True)
     if found.advice:
@@ -60,6 +78,23 @@ def _described(found: Verification) -> Iterator[str]:
     if count := len(found.warnings):
         verdict += f", with {count} WARNING{'S' * (count > 1)} above"
     yield f"\n{found.folder}: {verdict}"
+
+
+def _replayed(figures: dict[str, Any]) -> Iterator[str]:
+    yield f"\nBy {figures['tool']} itself, on {figures['file']}"
+    if figures["v_min_pu"] is not None:
+        yield f"Lowest     {figures['v_min_pu']:.4f} pu at {figures['v_min_at']}"
+        yield f"Highest    {figures['v_max_pu']:.4f} pu at {figures['v_max_at']}"
+    if figures["loading"] is not None:
+        yield f"Loading    {figures['loading']:.1%} of its rating in {figures['loading_at']}"
+    held_kw, at_work_kw = figures["held_meter_error_kw"], figures["meter_error_kw"]
+    misses = [] if held_kw is None else [f"{held_kw:,.3f} kW of each request with the taps held"]
+    if at_work_kw is not None and at_work_kw != held_kw:
+        misses.append(f"{at_work_kw:,.3f} kW with the controls at work")
+    if misses:
+        yield f"Meter      within {', and '.join(misses)}"
+    if (error_pu := figures["voltage_error_pu"]) is not None:
+        yield f"Voltages   within {error_pu:.6f} pu of the run's, with the taps held"
 
 
 def _wrapped(label: str, text: str) -> str:

@@ -1,0 +1,1 @@
+"""Takes a dispatch back into the tool that its feeder came from."""

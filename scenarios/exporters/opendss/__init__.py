@@ -1,0 +1,1 @@
+"""A dispatch as an OpenDSS script, and its replay in OpenDSS."""

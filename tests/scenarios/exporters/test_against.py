@@ -1,0 +1,175 @@
+"""`verify --against`: a sound band passes in the user's tool, and a breach there is found."""
+
+import json
+import re
+
+import pytest
+from click.testing import CliRunner
+
+import feederflex
+from feederflex import InputError
+from feederflex.coordinator.cli import cli
+from tests.support.cases import HAMLET
+from tests.support.feeder_with_every_device import command as run_command
+from tests.support.generated_grids import write_opendss, write_pandapower
+from tests.support.valley import MASTER, master_with, solved
+
+
+def against(run, file):
+    return feederflex.verify(run, against=file, central=False, write=False)
+
+
+def command(run, file, *options):
+    arguments = ["verify", str(run.folder), "--against", str(file), "--no-central", *options]
+    return CliRunner().invoke(cli, [*arguments, "--no-write", "--quiet"])
+
+
+def placed_and_solved(file, folder, **options):
+    day = {"profiles": str(MASTER.with_name("day.csv")), "slot_minutes": 240}
+    imported = feederflex.import_feeder(
+        file, folder / "f.toml", pv=2, batteries=1, profiles="clear", set=day, **options
+    )
+    return solved(imported.scenario, folder)
+
+
+def assert_agrees(found, meter_kw=0.01):
+    assert found.passed, found.faults
+    assert found.against["voltage_error_pu"] < 1e-5
+    assert found.against["held_meter_error_kw"] < meter_kw
+
+
+def test_a_band_holds_in_opendss_with_its_regulators_at_work(valley):
+    done = command(valley, MASTER, "--json")
+    assert done.exit_code == 0, done.output
+    found = json.loads(done.stdout)
+    figures = found["against"]
+    assert not found["warnings"]
+    assert figures["voltage_error_pu"] < 1e-5
+    assert figures["held_meter_error_kw"] < 0.01
+    assert 0.1 < figures["meter_error_kw"] <= valley.summary["deadband_kw"] + 0.1
+    assert figures["v_max_at"].startswith("bus farm (phase b)")
+    assert 1.04 < figures["v_max_pu"] < 1.0501
+
+
+def test_a_balanced_band_breaches_in_the_true_model(balanced_valley):
+    done = command(balanced_valley, MASTER)
+    assert done.exit_code == 1
+    assert re.findall(r"^FAILED +(\w+)", done.stdout, re.MULTILINE) == ["against"]
+    assert re.search(
+        r"the voltage is \w+ its limit at .*\(phase \w+\)", " ".join(done.stdout.split())
+    )
+
+
+def test_a_changed_circuit_is_judged_as_it_now_is(valley, tmp_path):
+    changes = (
+        "Line.farm.normamps=15\nNew Load.new bus1=farm.2 phases=1 kv=7.2 kw=500\nLoad.town.kw=9"
+    )
+    found = against(valley, master_with(tmp_path, changes))
+    (fault,) = found.faults
+    assert "below its limit at buses farm (phase b)" in fault
+    assert "line.farm (node 2)" in fault
+    assert found.against["loading"] > 2
+    for name in ("load.new", "load.town", "has it changed"):
+        assert name in " ".join(found.warnings)
+
+
+@pytest.mark.slow
+def test_regulators_that_no_longer_work_are_found_out(valley, tmp_path):
+    found = against(valley, master_with(tmp_path, "BatchEdit RegControl..* enabled=no"))
+    assert not found.passed
+    assert "no working control for the run's regulators: regcontrol.a" in found.warnings[0]
+
+
+@pytest.mark.slow
+def test_another_feeder_is_refused_with_what_does_not_match(valley, tmp_path):
+    other = write_opendss(tmp_path / "other.dss", 4)
+    done = run_command("verify", valley.folder, "--against", other)
+    assert done.returncode == 2
+    assert "other.dss: is not this run's feeder: it lacks the buses: grid, town" in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "message"),
+    [
+        ("case.m", HAMLET, "only OpenDSS and pandapower"),
+        ("empty.dss", "", "is empty"),
+        pytest.param(
+            "bad.dss", "New Lion.a", "no class that OpenDSS knows", marks=pytest.mark.slow
+        ),
+        pytest.param("bad.json", '{"bus": 1}', "not a pandapower network", marks=pytest.mark.slow),
+    ],
+)
+def test_a_file_that_cannot_be_replayed_is_refused(valley, tmp_path, name, text, message):
+    (tmp_path / name).write_text(text)
+    with pytest.raises(InputError, match=f"{name}.*{message}"):
+        against(valley, tmp_path / name)
+
+
+@pytest.mark.slow
+def test_a_moved_or_missing_element_is_refused(valley, tmp_path):
+    moved = master_with(tmp_path, "Load.school.bus1=mill.1\nDisable PVSystem.mill")
+    with pytest.raises(InputError, match=r"disabled: pvsystem\.mill; .* another bus: load\.school"):
+        against(valley, moved)
+
+
+@pytest.mark.slow
+def test_the_file_writes_nothing(valley, tmp_path):
+    file = master_with(
+        tmp_path, f'Export Voltages "{tmp_path}/v.csv"\nSave Circuit dir="{tmp_path}/c"'
+    )
+    assert against(valley, file).passed
+    assert list(tmp_path.iterdir()) == [file]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [{}, {"balanced": True}, {"balanced": True, "substation": 2}])
+def test_a_circuit_that_is_balanced_agrees_however_it_is_imported(tmp_path, options):
+    pytest.importorskip("opendssdirect")
+    file = write_opendss(tmp_path / "even.dss", 6)
+    found = against(placed_and_solved(file, tmp_path, **options), file)
+    if "substation" in options:  # whose voltage the run takes as fixed
+        assert found.against["held_meter_error_kw"] < 0.1
+    else:
+        assert_agrees(found)
+
+
+@pytest.mark.slow
+def test_a_balanced_band_is_replayed_in_pandapower(tmp_path):
+    pandapower = pytest.importorskip("pandapower")
+    file = write_pandapower(tmp_path / "net.json", 6)
+    net = pandapower.from_json(str(file))
+    pandapower.create_sgen(net, 3, 0.4, sn_mva=0.5, type="PV")
+    pandapower.create_storage(net, 4, 0.1, 0.8, sn_mva=0.3)
+    pandapower.to_json(net, str(file))
+    run = placed_and_solved(file, tmp_path, flexible_loads=2)
+    assert_agrees(against(run, file))
+
+    net.line.loc[0, "max_i_ka"] = 0.01
+    pandapower.to_json(net, str(file))
+    assert "a rating is passed" in against(run, file).faults[0]
+    net.load.loc[0, "in_service"] = False
+    pandapower.to_json(net, str(file))
+    with pytest.raises(InputError, match="out of service: load-0"):
+        against(run, file)
+
+
+@pytest.mark.slow
+def test_phases_are_replayed_in_pandapower(tmp_path):
+    pandapower = pytest.importorskip("pandapower")
+    net = pandapower.create_empty_network()
+    grid, near, far = pandapower.create_buses(net, 3, 0.4, name=["grid", "near", "far"])
+    pandapower.create_ext_grid(net, grid, s_sc_max_mva=1000, rx_max=0.1, x0x_max=1, r0x0_max=0.1)
+    zero = {"r0_ohm_per_km": 1.2, "x0_ohm_per_km": 0.4, "c0_nf_per_km": 0}
+    for start, end in ((grid, near), (near, far)):
+        pandapower.create_line_from_parameters(net, start, end, 0.2, 0.3, 0.1, 0, 0.3, **zero)
+    pandapower.create_load(net, near, 0.01, 0.002)
+    pandapower.create_asymmetric_load(net, far, p_a_mw=0.012, p_b_mw=0.001, q_a_mvar=0.003)
+    pandapower.create_asymmetric_load(net, near, p_b_mw=0.004, type="delta")
+    pandapower.to_json(net, str(file := tmp_path / "net.json"))
+
+    run = placed_and_solved(file, tmp_path)
+    assert run.scenario.feeder.is_unbalanced
+    assert_agrees(against(run, file))
+    (tmp_path / "merged").mkdir()
+    found = against(placed_and_solved(file, tmp_path / "merged", balanced=True), file)
+    assert "below its limit at bus far (phase a)" in found.faults[0]
