@@ -20,6 +20,8 @@ MOST_ITERATIONS = {
 def figures() -> Iterator[Figure]:
     gaps = []
     for name in built_in_names():
+        if feederflex.load(name).feeder.is_unbalanced:
+            continue  # the group `phases` has it
         best = solved(feederflex.central, name)
         for algorithm in ("pcpm", "admm"):
             result = simulated(name, algorithm=algorithm)

@@ -8,7 +8,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -32,6 +32,20 @@ class Figure:
     def is_met(self) -> bool:
         below = self.at_most is None or self.value <= self.at_most
         return below and (self.at_least is None or self.value >= self.at_least)
+
+
+def print_table(figures: Iterable[Figure]) -> int:
+    """Print each figure as it is measured, and return 1 if any misses its target."""
+    missed = 0
+    print("| | measured | target | |\n|---|---|---|---|")
+    for figure in figures:
+        limits = (("≤", figure.at_most), ("≥", figure.at_least))
+        target = " ".join(f"{sign} {limit:,g}" for sign, limit in limits if limit is not None)
+        value = f"{figure.value:,.0f}" if figure.value >= 1000 else f"{figure.value:.4g}"
+        verdict = "" if figure.is_met else " **missed**"
+        print(f"| {figure.name} | {value}{verdict} | {target} | {figure.detail} |", flush=True)
+        missed += not figure.is_met
+    return 1 if missed else 0
 
 
 @dataclass(frozen=True)
@@ -77,9 +91,12 @@ def cpu_cost(*arguments: object) -> tuple[float, float]:
     return usage.ru_utime + usage.ru_stime, usage.ru_maxrss / _RSS_PER_MB
 
 
-def measure(*arguments: object, memory: bool = False, module: str = "feederflex") -> Measured:
-    """The same for a command that leaves a run folder."""
-    with tempfile.TemporaryDirectory() as folder:
+def measure(
+    *arguments: object, memory: bool = False, module: str = "feederflex", out: Path | None = None
+) -> Measured:
+    """The same for a command that leaves a run folder, which is kept only if it is `out`."""
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = out or scratch
         cost = run_watched(*arguments, "--out", folder, memory=memory, module=module)
         return Measured(*cost, feederflex.read_run(folder))
 
