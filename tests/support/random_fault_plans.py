@@ -15,7 +15,7 @@ from feederflex.coordinator.results.tables import setpoints_kw
 from feederflex.protocol.messages import ENCODINGS
 from feederflex.scenarios.arrays import KW_PER_MW
 from feederflex.scenarios.problem import build_problem
-from tests.support.random_feeders import SUBSTATION, random_feeder
+from tests.support.random_feeders import random_feeder
 from tests.support.runs import assert_same_answer, chance, events, simulate
 
 PLANS_PER_FEEDER = 20
@@ -29,15 +29,15 @@ def feeder(number):
 
 
 @functools.lru_cache(maxsize=64)
-def optimum(number, lost):
-    problem = build_problem(feeder(number)).with_fallback(lost)
+def optimum(number, lost, feeders=feeder):
+    problem = build_problem(feeders(number)).with_fallback(lost)
     return problem, solve_centrally(problem)
 
 
 @functools.lru_cache(maxsize=16)
-def calm_run(number, algorithm, encoding):
+def calm_run(number, algorithm, encoding, feeders=feeder):
     options = {"algorithm": algorithm, "encoding": encoding, "max_iterations": MOST_ITERATIONS}
-    return simulate(feeder(number), **options)
+    return simulate(feeders(number), **options)
 
 
 def network(rng, lines, buses):
@@ -102,12 +102,13 @@ def harsh(rng, lines, buses):
     return plan | {"rejoin": rng.random() < 0.7}, [f for f in faults if rng.random() < 0.35]
 
 
-def check_plan(number):
-    """Returns the run."""
+def check_plan(number, feeders=feeder, rel=1e-3):
+    """Returns the run. `feeders` gives a scenario by its number."""
     rng, case = random.Random(f"hardship {number}"), number // PLANS_PER_FEEDER
-    scenario, kind = feeder(case), (healing, losing, harsh)[number % 3]
+    scenario, kind = feeders(case), (healing, losing, harsh)[number % 3]
     lines = [(line.from_bus, line.to_bus) for line in scenario.feeder.lines]
-    buses = [SUBSTATION, *sorted({bus for line in lines for bus in line} - {SUBSTATION})]
+    substation = scenario.feeder.substation
+    buses = [substation, *sorted({bus for line in lines for bus in line} - {substation})]
     plan, faults = kind(rng, lines, buses)
     faults += network(rng, lines, buses)
     algorithm, encoding = rng.choice(["admm", "admm", "pcpm", "async"]), rng.choice(ENCODINGS)
@@ -118,7 +119,7 @@ def check_plan(number):
     lost = result.summary["lost"]
     assert not events(result, "error"), result.reason
     if kind is healing and algorithm != "async":
-        assert_same_answer(result, calm_run(case, algorithm, encoding))
+        assert_same_answer(result, calm_run(case, algorithm, encoding, feeders))
     if kind is not harsh:
         assert result.status != "failed", result.reason
         given_up = {
@@ -126,12 +127,12 @@ def check_plan(number):
         }
         assert given_up <= {fault["bus"] for fault in faults if fault["kind"] == "crash"}
     if result.deliverable or result.status == "infeasible":
-        problem, best = optimum(case, tuple(lost))
+        problem, best = optimum(case, tuple(lost), feeders)
         assert (result.status == "infeasible") == (best.status == "infeasible"), result.reason
     if result.deliverable:
         assert result.status == ("degraded" if lost else "converged")
         setpoints = setpoints_kw(result.devices, problem) / KW_PER_MW
         assert not assess(scenario, problem, setpoints).breaches
         best_kw = limits.width_kw(problem, best.setpoints)
-        assert result.geomean_width_kw == pytest.approx(best_kw, rel=1e-3, abs=1e-3)
+        assert result.device_width_kw == pytest.approx(best_kw, rel=rel, abs=1e-3)
     return result
