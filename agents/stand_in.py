@@ -94,7 +94,7 @@ class Descendants:
 
     def _read(self, top: str, table: Array) -> Iterator[Entry]:
         if self._bus.wiring:
-            yield from wiring_table.entries(table, self._bus.slots)
+            yield from wiring_table.entries(table)
             return
         rows = dict(zip(self.subtree(top), table, strict=True))
         headings = {name: _Heading(*row[:HEADING].tolist()) for name, row in rows.items()}

@@ -45,8 +45,8 @@ def subtree_table(bus: Bus, children: Sequence[Array]) -> Array:
     return table
 
 
-def entries(table: Array, slots: int) -> Iterator[Entry]:
-    """Yield a table's entries, for so many of the last slots."""
+def entries(table: Array) -> Iterator[Entry]:
+    """Yield a table's entries."""
     while table.size:
         size = int(table[0])
         numbers, table = np.split(table[1:], [ceil(size / _BYTES_PER_NUMBER)])
@@ -54,8 +54,7 @@ def entries(table: Array, slots: int) -> Iterator[Entry]:
         packed = zlib.decompressobj().decompress(
             digits.astype(np.uint8).tobytes()[:size], 8 * MOST_NUMBERS
         )
-        bus, is_stand_in = plain.unpack(packed)
-        yield Entry(bus.from_slot(bus.slots - slots, {}), is_stand_in)
+        yield Entry(*plain.unpack(packed))
 
 
 def fixed_device(name: str, bus: str, fallback: Array) -> Device:

@@ -51,15 +51,14 @@ class Membership:
         """The bus that it follows: its own parent, or whichever stands in for that."""
         return self._memory.acting_parent or (self._bus.line.parent if self._bus.line else None)
 
-    def stand_ins(self) -> list[Bus]:
-        """Return the lost buses for which this one stands in."""
-        lost = self._memory.lost
+    def stand_ins(self, slots: int) -> list[Bus]:
+        """Return the lost buses for which this one stands in, for so many of the last slots."""
+        lost, buses = self._memory.lost, []
         if lost and self._bridges:
-            return list(map(self._descendants().stand_in, lost))
-        if not self._bus.wiring:
-            return []
-        tables = (self._memory.fallbacks[child] for child in lost)
-        return [entry.bus for table in tables for entry in entries(table, self._bus.slots)]
+            buses = list(map(self._descendants().stand_in, lost))
+        elif self._bus.wiring:
+            buses = [entry.bus for name in lost for entry in entries(self._memory.fallbacks[name])]
+        return [bus.from_slot(bus.slots - slots, {}) for bus in buses]
 
     def connect(self) -> None:
         """Open a port to each bus that it must talk to, and close any other."""

@@ -284,7 +284,7 @@ class Node:
         bus = self._horizon.bus
         self._shapes = message_shapes(self._rules, bus)
         self._own = Task(bus, self._horizon.goal, self._rules, self._memory)
-        stand_ins = stand_in_tasks(self._membership.stand_ins(), self._rules, self._tasks)
+        stand_ins = stand_in_tasks(self._membership.stand_ins(bus.slots), self._rules, self._tasks)
         self._stand_ins = list(stand_ins.values())
         self._tasks = {self.name: self._own} | stand_ins
         for port in self.ports.values():

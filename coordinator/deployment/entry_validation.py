@@ -44,7 +44,8 @@ def _may_come_from(entry: Entry, bus: Bus, plan: Plan) -> bool:
             return bus.line is None and all(slot < bus.slots for slot in entry.finding.closed)
         case notices.Report():
             shapes = np.shape(entry.setpoints), np.shape(entry.voltage_multipliers)  # type: ignore[arg-type]
-            is_whole = shapes == (setpoints_shape, (2, bus.slots))
+            limits = shapes[1][:1] if bus.wiring else ()  # a row for each, which nothing reads
+            is_whole = shapes == (setpoints_shape, (*limits, 2, bus.slots))
             is_empty = entry.setpoints is None and entry.verdict == "undecided"
             is_own = children.issuperset(entry.lost) and _is_own(entry.ledger, bus, plan)
             return is_own and (is_whole or is_empty)

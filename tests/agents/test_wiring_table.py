@@ -23,23 +23,22 @@ def tables_of(buses):
 
 
 @pytest.mark.parametrize("feeder", HAND_WRITTEN)
-@pytest.mark.parametrize("first_slot", [0, 2])
-def test_stand_ins_have_the_uncontrolled_flow(feeder, first_slot):
+def test_stand_ins_have_the_uncontrolled_flow(feeder):
     problem = build_problem(feeder(slots=3))
-    root, tables = problem.substation.from_slot(first_slot, {}), tables_of(problem.buses)
-    entries = wiring_table.entries(tables[root.children[0].child], root.slots)
+    root, tables = problem.substation, tables_of(problem.buses)
+    entries = wiring_table.entries(tables[root.children[0].child])
     buses = (root, *(entry.bus for entry in entries))
     devices = tuple(device for bus in buses for device in bus.devices)
-    flow = Problem(buses, devices, problem.goal.from_slot(first_slot)).uncontrolled_flow
+    flow = Problem(buses, devices, problem.goal).uncontrolled_flow
     assert not any(device.size for device in devices)
     true = problem.uncontrolled_flow
-    np.testing.assert_allclose(flow.voltage_pu, true.voltage_pu[..., first_slot:], atol=1e-8)
-    np.testing.assert_allclose(flow.meter, true.meter[..., first_slot:], atol=1e-8)
+    np.testing.assert_allclose(flow.voltage_pu, true.voltage_pu, atol=1e-8)
+    np.testing.assert_allclose(flow.meter, true.meter, atol=1e-8)
 
 
 def test_a_table_tells_of_no_single_device():
     problem = build_problem(wye_with_laterals())
-    (entry,) = wiring_table.entries(tables_of(problem.buses)["farm"], 4)
+    (entry,) = wiring_table.entries(tables_of(problem.buses)["farm"])
     (together,) = entry.bus.devices
     assert [*entry.bus.wiring.attachments] == [together.id] == ["stand-in-0"]
 

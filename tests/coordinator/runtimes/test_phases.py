@@ -1,6 +1,8 @@
 """Runtimes, encodings, faults and lost controllers on unbalanced feeders."""
 
 import functools
+import signal
+import subprocess
 
 import pytest
 
@@ -19,6 +21,7 @@ from tests.support.runs import (
     simulate,
     total,
 )
+from tests.support.small_feeders import COMMAND, TIMEOUT_S, wait_until
 from tests.support.unbalanced_feeders import (
     centre_tap_with_neutral,
     delta_with_regulator,
@@ -131,13 +134,22 @@ def test_a_day_is_planned_again_without_a_lost_bus(on_lost):
 
 
 @slow
-def test_a_run_that_was_cut_short_resumes(tmp_path):
-    plan = {"lost_after_s": 1, "faults": [crash("fork", 67)]}
-    options = {"algorithm": "admm", **exactly(72)}
-    assert feederflex.run(DELTA, out=tmp_path, faults=plan, **options).status == "failed"
-    result = feederflex.resume(tmp_path)
+def test_an_interrupted_run_resumes(tmp_path):
+    fault = 'kind = "pause"\nbus = "fork"\nat_iteration = 68\nseconds = 500'
+    (tmp_path / "plan.toml").write_text(f"lost_after_s = 600\n[[faults]]\n{fault}")
+    command = [*COMMAND, "run", feederflex.save(DELTA, tmp_path / "in"), "--faults=plan.toml"]
+    command += ["--out=run", "--algorithm=admm", "--max-iterations=72", "--tolerance=0"]
+    log = tmp_path / "run" / "events.jsonl"
+    with subprocess.Popen(command, cwd=tmp_path) as launcher:
+        try:
+            wait_until(lambda: log.exists() and "pause" in log.read_text())
+            launcher.send_signal(signal.SIGINT)
+            launcher.wait(TIMEOUT_S)
+        finally:
+            launcher.kill()
+    result = feederflex.resume(tmp_path / "run")
     assert {event["checkpoint"] for event in events(result, "rejoin")} == {64}
-    assert_same_answer(result, calm("delta", **options))
+    assert_same_answer(result, calm("delta", algorithm="admm", **exactly(72)))
 
 
 @slow
