@@ -59,6 +59,12 @@ class Busbar:
             problem = f"nothing feeds {lacking!r} at bus {self.name!r}, which has only"
             raise Misfit(item, key, f"{problem} {self.conductors!r}")
 
+    def require_neutral(self, item: object, key: str, remedy: str) -> None:
+        """Refuse an item that lies from phase to neutral, if its current could not return."""
+        if self.is_floating:
+            problem = f"bus {self.name!r} is fed by a delta, and has no neutral for a wye"
+            raise Misfit(item, key, f"{problem}; {remedy}")
+
     def incidence(self, terminals: str) -> Array:
         """Return [terminal, conductor], in which the row of an earthed terminal is zero."""
         return incidence(terminals, self.conductors)
@@ -86,6 +92,8 @@ def pairs_for(
     item: object, key: str, phases: str, connection: Connection | None, neutral: str
 ) -> list[str]:
     """Return the two terminals of each of an item's legs or windings."""
+    if not phases:
+        raise Misfit(item, key, "missing: its bus has none of a, b and c")
     if connection == "delta" and len(phases) not in (2, 3):
         raise Misfit(item, key, f"a delta needs two or three phases, not {phases!r}")
     if connection != "delta" and neutral in phases:

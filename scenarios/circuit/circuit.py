@@ -91,18 +91,24 @@ class Circuit:
             earthed = "".join(shunt.conductors for shunt in self._shunts_at[name])
             bus = Busbar(name, in_order(parts.far + earthed), *level)
             self._check_fed(bus, parts)
+            bus = self._join(near, parts, bus)
             onward = {
                 child: parts_of(edge, codes, bus)
                 for child, edge in edges[name].items()
                 if child != near.name
             }
             begun = "".join(theirs.near for theirs in onward.values())
-            bus = replace(bus, conductors=in_order(bus.conductors + begun))
-            self._feeds[name] = feed = feed_of(parts, near, bus)
-            self._shunts[name] = shunt = self._shunt(bus, feed)
-            bus = replace(bus, is_floating=_is_floating(near, bus, feed, shunt))
-            self.busbars[name], self._children[name] = bus, sorted(onward)
+            if (conductors := in_order(bus.conductors + begun)) != bus.conductors:
+                bus = self._join(near, parts, replace(bus, conductors=conductors))
+            self._children[name] = sorted(onward)
             pending += [(bus, child, theirs) for child, theirs in onward.items()]
+
+    def _join(self, near: Busbar, parts: Parts, bus: Busbar) -> Busbar:
+        """Record a bus with its feed and its shunt, and return it as it then is."""
+        self._feeds[bus.name] = feed = feed_of(parts, near, bus)
+        self._shunts[bus.name] = shunt = self._shunt(bus, feed)
+        self.busbars[bus.name] = replace(bus, is_floating=_is_floating(near, bus, feed, shunt))
+        return self.busbars[bus.name]
 
     def _check_fed(self, bus: Busbar, parts: Parts) -> None:
         if not (parts.near and parts.far):
@@ -117,9 +123,9 @@ class Circuit:
         for shunt in self._shunts_at[bus.name]:
             joint = bus.phase_kv * bus.incidence(shunt.conductors)
             total += joint.T @ primitives.of_shunt(shunt, bus) @ joint
-        largest, *_, least = np.linalg.svd(_far_block(feed) + total, compute_uv=False).repeat(2)
-        if least <= _SINGULAR * largest:
-            to_earth = min(_ANTI_FLOAT * largest, _MOST_ANTI_FLOAT_PU) or _MOST_ANTI_FLOAT_PU
+        sizes = np.linalg.svd(_far_block(feed) + total, compute_uv=False)  # the largest first
+        if sizes[-1] <= _SINGULAR * sizes[0]:
+            to_earth = min(_ANTI_FLOAT * sizes[0], _MOST_ANTI_FLOAT_PU) or _MOST_ANTI_FLOAT_PU
             total -= 1j * to_earth * np.eye(len(total))
         return total
 

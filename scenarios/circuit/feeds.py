@@ -54,6 +54,7 @@ def parts_of(edge: Edge, codes: Mapping[str, LineCode], near: Busbar) -> Parts:
     for transformer in edge.transformers:
         named[transformer.id], phase_kv = primitives.of_transformer(transformer, near)
         level = level or (phase_kv, transformer.connection == "centre-tap")
+    wound = phases_among("".join(primitive.far for primitive in named.values()))
     for element in edge.elements:
         named[element.id] = primitives.of_element(element, near)
         key = "from_conductors" if element.from_bus == near.name else "to_conductors"
@@ -64,6 +65,9 @@ def parts_of(edge: Edge, codes: Mapping[str, LineCode], near: Busbar) -> Parts:
     regulated = returns = ""
     for regulator in edge.regulators:
         if regulator.moves is None:
+            if wound:
+                problem = "missing: a transformer joins its buses too; name it, to move its tap"
+                raise Misfit(regulator, "moves", f"{problem}, or put a bus between the two")
             primitive = primitives.of_step_regulator(regulator, near)
             if twice := in_order("".join(set(primitive.far[::2]) & set(regulated))):
                 raise Misfit(regulator, "phases", f"another regulator here moves {twice!r} too")
@@ -78,7 +82,6 @@ def parts_of(edge: Edge, codes: Mapping[str, LineCode], near: Busbar) -> Parts:
         primitive = primitives.of_line(edge.line, codes, near)
         found.append((primitive, None))
         carried = primitive.far
-        wound = "".join(named[one.id].far for one in edge.transformers if one.id in named)
         if shorted := phases_among("".join(set(carried) & set(regulated + wound))):
             problem = f"would bypass the transformer or regulator on {shorted!r} between its buses"
             raise Misfit(edge.line, "phases", f"{problem}; put a bus between the two")
@@ -166,13 +169,7 @@ def _ratings_a(parts: Sequence[Primitive], joints: Sequence[Array]) -> Array:
     if all(part.ratings_a is None for part in parts):
         return np.full(joint.shape[1], np.inf)
     own = np.concatenate([np.abs(part.admittance.diagonal()) for part in parts])
-    unrated = [np.full(len(part.admittance), np.inf) for part in parts]
-    amps = np.concatenate(
-        [
-            none if part.ratings_a is None else part.ratings_a
-            for part, none in zip(parts, unrated, strict=True)
-        ]
-    )
+    amps = np.concatenate([part.terminal_ratings_a for part in parts])
     weights = joint * own[:, None]
     totals = weights.sum(axis=0)
     loading = weights / np.where(totals > 0, totals, 1.0) / amps[:, None]  # for each amp in all
@@ -182,11 +179,9 @@ def _ratings_a(parts: Sequence[Primitive], joints: Sequence[Array]) -> Array:
 
 
 def _line_ratings(line: Line, kv: Array, far: Busbar) -> Array:
-    ratings = np.full(len(kv), np.inf)
-    if line.rating_kva:
-        ratings[:] = line.rating_kva / KW_PER_MW / max(len(far.phases), 1)
-    if line.rating_a:
-        # Across a transformer, a current in amps can only be that of one end.
-        at_level = kv == (kv[-1] if line.to_bus == far.name else kv[0])
-        ratings = np.where(at_level, np.minimum(ratings, line.rating_a * kv / KW_PER_MW), ratings)
-    return ratings
+    """Return them by terminal. Across a transformer, they hold only at the far end."""
+    kva = min(
+        (line.rating_kva or np.inf) / max(len(far.phases), 1),
+        (line.rating_a or np.inf) * far.phase_kv,
+    )
+    return np.where(kv == far.phase_kv, kva / KW_PER_MW, np.inf)

@@ -17,16 +17,13 @@ _BETWEEN_PHASES = "ab", "bc", "ca"
 def pairs_across(device: DeviceKind, bus: Busbar) -> list[str]:
     """Return the two terminals of each of a device's legs."""
     phases = device.phases or bus.phases
-    if not phases:
-        raise Misfit(device, "phases", f"missing: bus {bus.name!r} has only {bus.conductors!r}")
     if lacking := "".join(name for name in phases if name not in bus.conductors):
         problem = f"bus {bus.name!r} has no phase {lacking!r}, only {bus.conductors!r}"
         raise Misfit(device, "phases", problem)
     if device.neutral and device.connection == "delta":
         raise Misfit(device, "neutral", "a delta has none")
-    if bus.is_floating and not (device.connection or device.neutral):
-        problem = f"bus {bus.name!r} is fed by a delta, and has no neutral for a wye to return to"
-        raise Misfit(device, "connection", f'missing: {problem}; set it to "delta"')
+    if not (device.connection or device.neutral):
+        bus.require_neutral(device, "connection", 'set it to "delta"')
     bus.require(device.neutral or "", device, "neutral")
     return pairs_for(device, "phases", phases, device.connection, device.neutral or bus.neutral)
 

@@ -33,6 +33,10 @@ class Primitive:
     tap: float = 1.0  # at which `admittance` holds
     winding: str | None = None  # the ends of its first tapped winding, where they are known
 
+    @property
+    def terminal_ratings_a(self) -> Array:
+        return np.full(len(self.admittance), np.inf) if self.ratings_a is None else self.ratings_a
+
     def by_power_of_tap(self) -> Phasors:
         """Return Y0, Y1 and Y2, such that the admittance is Y0 + Y1/tap + Y2/tap²."""
         is_tapped = np.isin(np.arange(len(self.admittance)), self.tapped).astype(int)
@@ -144,6 +148,8 @@ def of_step_regulator(regulator: Regulator, near: Busbar) -> Primitive:
     """Return its windings, which have next to no impedance."""
     phases = regulator.phases or near.phases
     near.require(phases, regulator, "phases")
+    if not regulator.connection:
+        near.require_neutral(regulator, "connection", 'set it to "delta"')
     pairs = pairs_for(regulator, "phases", phases, regulator.connection, near.neutral)
     kv = near.phase_kv * near.nominal(pairs[0])
     coupling = np.array([[1, -1], [-1, 1]]) / _LEAST_IMPEDANCE_PU
@@ -162,6 +168,8 @@ def _bank(
     to_phases = transformer.to_phases or phases
     if first == "delta" and second == "wye" and len(phases) == 2 and not transformer.to_phases:
         to_phases = phases[0]
+    if NEUTRAL in to_phases:
+        raise Misfit(transformer, "to_phases", "must not name the neutral; set has_neutral")
     if second == "delta" and transformer.has_neutral:
         raise Misfit(transformer, "has_neutral", "a delta has no star point")
     primary = pairs_for(transformer, "phases", phases, first, near.neutral)
@@ -193,6 +201,8 @@ def _centre_tap(
     transformer: Transformer, phases: str, near: Busbar, star: str, impedance: complex
 ) -> tuple[Primitive, float]:
     connection: Connection = "delta" if len(phases) == 2 else "wye"
+    if connection == "wye":
+        near.require_neutral(transformer, "phases", 'name two, such as "ab"')
     primary = pairs_for(transformer, "phases", phases, connection, near.neutral)
     to_phases = transformer.to_phases or "ab"
     if len(to_phases) != 2 or NEUTRAL in to_phases:

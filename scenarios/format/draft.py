@@ -18,6 +18,7 @@ from feederflex.scenarios.model import KINDS, Scenario
 
 # Columns for the reader of a list. Any other unknown one may be a misspelt key.
 _NOTES = ("note", "notes", "comment", "comments", "remark", "remarks", "description")
+_FLAGS = {"true": True, "false": False}
 
 
 @dataclass
@@ -166,6 +167,8 @@ def _items_of(kind: str, sheet: Sheet, mistakes: Mistakes) -> list[RawTable]:
         **{key: cells for key, cells in sheet.columns.items() if key in schema.keys},
         **sheet.numbers(key for key in schema.numeric if key in sheet.columns),
     }
+    for key in set(schema.flags) & set(columns):
+        columns[key] = [_FLAGS.get(cell.casefold(), cell) for cell in sheet.columns[key]]
     # A column that is missing is one fault of the file, not one of each row.
     absent = {key: str(sheet.path) for key in schema.required if key not in columns}
     items = []

@@ -15,7 +15,7 @@ Connection = Literal["wye", "delta"]
 
 @dataclass(frozen=True)
 class Conductors:
-    """The rule for a key that lists conductors, in any letter case."""
+    """The rule for a key that lists conductors, in any letter case, and perhaps as "A-B"."""
 
     are_terminals: bool = False  # so that one may come twice, or be earth
     most: int = 100
@@ -23,7 +23,7 @@ class Conductors:
     def check(self, value: object) -> str:
         """Return the letters in lower case, or raise a ValueError that says what is wrong."""
         is_text = isinstance(value, str) or (type(value) is int and value == 0)
-        letters = str(value).strip().lower()
+        letters = re.sub(r"[\s,-]", "", str(value)).lower()
         if not is_text or not re.fullmatch("[a-z0-9]+", letters):
             raise ValueError(f'must be letters such as "a" or "abc", not {shown(value)}')
         if len(letters) > self.most:

@@ -150,6 +150,7 @@ class Schema(Generic[T]):
         self._fields: dict[str, tuple[str, Callable[[Any], object]]] = {}
         self.required: list[str] = []
         self.numeric: list[str] = []
+        self.flags: list[str] = []
         self._suggestion = lru_cache(lambda key: suggestion(key, [*self.keys, *elsewhere]))
         self.notes: dict[str, tuple[Any, ...]] = {}  # what each key's type is annotated with
         hints, annotated = get_type_hints(cls), get_type_hints(cls, include_extras=True)
@@ -165,6 +166,8 @@ class Schema(Generic[T]):
                 self.required.append(key)
             if kind in (int, float):
                 self.numeric.append(key)
+            if kind is bool:
+                self.flags.append(key)
 
     @property
     def keys(self) -> Collection[str]:

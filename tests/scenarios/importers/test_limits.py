@@ -129,7 +129,9 @@ new line.c bus1=b bus2=sourcebus linecode=bare length=.3 {}
 )
 def test_at_a_group_s_rating_opendss_finds_its_first_member_full(tmp_path, branches, amps):
     dss = pytest.importorskip("opendssdirect").dss.NewContext()
-    (rating_kva,) = ratings_of(imported(tmp_path, CIRCUIT + branches, "a.dss", balanced=True)).values()
+    (rating_kva,) = ratings_of(
+        imported(tmp_path, CIRCUIT + branches, "a.dss", balanced=True)
+    ).values()
     load = f"new load.a bus1=b kv=10 conn=delta kw={rating_kva} pf=1"
     dss.Text.Commands(f"{CIRCUIT}{branches}\n{load}\nsolve")
     shares = []
