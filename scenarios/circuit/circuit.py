@@ -106,9 +106,28 @@ class Circuit:
     def _join(self, near: Busbar, parts: Parts, bus: Busbar) -> Busbar:
         """Record a bus with its feed and its shunt, and return it as it then is."""
         self._feeds[bus.name] = feed = feed_of(parts, near, bus)
-        self._shunts[bus.name] = shunt = self._shunt(bus, feed)
-        self.busbars[bus.name] = replace(bus, is_floating=_is_floating(near, bus, feed, shunt))
+        self._shunts[bus.name] = self._shunt(bus, feed)
+        self.busbars[bus.name] = replace(bus, is_floating=self._is_floating(near, bus))
         return self.busbars[bus.name]
+
+    def _is_floating(self, near: Busbar, bus: Busbar) -> bool:
+        """Tell whether a bus has no neutral, and nothing that feeds it earths its phases."""
+        if NEUTRAL in bus.conductors:
+            return False
+        if self._shifts_freely(bus.name, range(len(bus.phases))):
+            return True
+        feed = self._feeds[bus.name]
+        rows, count = _admittance(feed)[len(feed.near) :], len(feed.near)
+        follows = np.abs(rows[:, :count].sum(axis=1)) > _NO_CURRENT * np.abs(rows.diagonal(count))
+        if near.name not in self.busbars or not follows.any():
+            return False
+        return near.is_floating or self._shifts_freely(near.name, feed.near)
+
+    def _shifts_freely(self, name: str, conductors: Sequence[int]) -> bool:
+        """Tell whether these conductors' voltages can shift together and draw next to nothing."""
+        own = _far_block(self._feeds[name]) + self._shunts[name]
+        drawn = own[:, list(conductors)].sum(axis=1)
+        return bool((np.abs(drawn) <= _NO_CURRENT * np.abs(own.diagonal())).all())
 
     def _check_fed(self, bus: Busbar, parts: Parts) -> None:
         if not (parts.near and parts.far):
@@ -165,15 +184,3 @@ def _admittance(feed: Feed) -> Phasors:
 
 def _far_block(feed: Feed) -> Phasors:
     return _admittance(feed)[len(feed.near) :, len(feed.near) :]
-
-
-def _is_floating(near: Busbar, bus: Busbar, feed: Feed, shunt: Phasors) -> bool:
-    """Tell whether all of a bus's voltages can shift together and draw next to no current."""
-    if NEUTRAL in bus.conductors:
-        return False
-    rows, count = _admittance(feed)[len(feed.near) :], len(feed.near)
-    own, through = rows[:, count:] + shunt, rows[:, :count]
-    negligible = _NO_CURRENT * np.abs(own.diagonal())
-    if (np.abs(own.sum(axis=1)) <= negligible).all():
-        return True
-    return near.is_floating and bool((np.abs(through.sum(axis=1)) > negligible).any())

@@ -187,9 +187,10 @@ def test_a_centre_tap_with_an_earthed_neutral(phases, nodes, kv):
         ],
     }
     volts, flow = ours(feeder, loads=own)
+    # OpenDSS's small admittances to earth differ between the two halves, and so move the neutral.
     dss = solved(
         f"new transformer.t phases=1 windings=3 buses=[s.{nodes} p.1.4 p.4.2] kvas=[50 50 50] "
-        f"kvs=[{kv} 0.12 0.12] %rs=[0.6 1.2 1.2] xhl=2.4 xht=2.4 xlt=1.6",
+        f"kvs=[{kv} 0.12 0.12] %rs=[0.6 1.2 1.2] xhl=2.4 xht=2.4 xlt=1.6 ppm=0",
         linecode(TRIPLEX),
         "new line.1 bus1=p.1.2.4 bus2=q.1.2.4 linecode=triplex length=0.02",
         "new reactor.pole bus1=p.4 phases=1 r=5 x=0",

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from feederflex.scenarios.circuit.circuit import Circuit
 from feederflex.scenarios.format.reader import load
 from feederflex.scenarios.problem import build_problem
 from tests.support.nodal_flow import nodal_flow
@@ -125,6 +126,19 @@ def test_a_winding_with_no_path_to_earth_is_given_one():
     winding = element("winding", 0, to_conductors="ab", g_siemens=coupling, b_siemens=coupling)
     voltages = nodal_flow(wye_with_laterals(**{"feeder.elements": [winding]})).voltages
     assert voltages["shed"] == pytest.approx(np.outer([0.5, -0.5], voltages["farm"]), abs=1e-6)
+
+
+def test_a_delta_that_arrives_on_spare_conductors_floats():
+    coupling = np.outer([1, -1, 1], [1, -1, 1]).tolist()
+    wires = np.kron([[1, -1], [-1, 1]], np.eye(2)).tolist()
+    onward = {"from": "shed", "to": "hut", "from_conductors": "de", "to_conductors": "ab"}
+    elements = [
+        element("wire", 3),
+        element("winding", 0, to_conductors="de", g_siemens=coupling, b_siemens=coupling),
+        element("onward", 0, g_siemens=wires, b_siemens=wires, **onward),
+    ]
+    busbars = Circuit(wye_with_laterals(**{"feeder.elements": elements}).feeder).busbars
+    assert [busbars[name].is_floating for name in ("shed", "hut")] == [False, True]
 
 
 def test_a_switched_capacitor_follows_its_profile():

@@ -1,6 +1,7 @@
 """Reading, writing, refusing and checking unbalanced scenarios."""
 
 import contextlib
+import re
 
 import pytest
 from hypothesis import given
@@ -11,8 +12,9 @@ from feederflex.coordinator.authoring.drafting import check, describe
 from feederflex.scenarios.errors import InputError
 from feederflex.scenarios.format.keys import EQUIPMENT, ITEMS
 from feederflex.scenarios.format.reader import load, load_actual
+from tests.support import ROOT
 from tests.support.nodal_flow import nodal_flow
-from tests.support.samples import SEEDED, contents, refusal
+from tests.support.samples import SEEDED, contents, refusal, write_small
 from tests.support.small_feeders import VILLAGE, feederflex_command
 from tests.support.unbalanced_feeders import (
     HAND_WRITTEN,
@@ -45,6 +47,17 @@ def test_a_saved_scenario_loads_back_exactly(tmp_path, scenario):
 
 def test_a_balanced_scenario_is_still_written_in_format_2(tmp_path):
     assert "\nformat = 2\n" in feederflex.save(VILLAGE, tmp_path).read_text(encoding="utf-8")
+
+
+def test_the_documented_example_has_a_band(tmp_path):
+    page = (ROOT / "docs/reference/scenarios.md").read_text(encoding="utf-8")
+    profiles = re.search(r"```csv\n(.*?)```", page, re.DOTALL)[1]
+    scenario = re.search(r"## Unbalanced feeders.*?```toml\n(.*?)```", page, re.DOTALL)[1]
+    path = write_small(tmp_path, scenario, profiles)
+    assert check(path).warnings == []
+    result = feederflex.central(path, out=tmp_path / "run")
+    assert result.status == "converged"
+    assert result.geomean_width_kw > 90  # the mill's fifth, the PV, and a share of the battery
 
 
 def test_each_edge_has_one_line_however_much_lies_along_it():
