@@ -244,7 +244,7 @@ class Stepped:
 
 @record(frozen=True)
 class Statuses:
-    """For the live page, by bus: its iteration, its state, its voltages, and what it has sent."""
+    """For the live page, by bus: its iteration, its state, its readings, and what it has sent."""
 
     buses: dict[str, list[Any]]
 

@@ -12,6 +12,7 @@ from feederflex.agents.hosting.task import Task
 from feederflex.agents.memory import Memory
 from feederflex.agents.rules import Rules
 from feederflex.protocol.faults import Outage
+from feederflex.agents.stopping.check import StoppingCheck
 from feederflex.protocol.messages import Fields, Message
 from feederflex.scenarios.problem import Bus
 
@@ -99,13 +100,12 @@ class Reporter:
 
     def status(self, agent: Agent, state: NodeState) -> list[Any]:
         """Return this bus's entry of a `Statuses` notice."""
-        squared = agent.check.voltage if agent.check else None
-        voltages = None if squared is None else [squared.min().item(), squared.max().item()]
+        readings = _readings(agent.check) if agent.check else None
         sent = [
             [receiver, count.messages, count.bytes, count.dropped]
             for (receiver, _), count in self._ledger.traffic.sent.items()
         ]
-        return [self._memory.iteration, _ON_THE_LIVE_PAGE[state], voltages, sent]
+        return [self._memory.iteration, _ON_THE_LIVE_PAGE[state], readings, sent]
 
     def iteration_under_way(self, agent: Agent) -> int:
         """Return it. Set-up is 0, until the parent has what it needs to go on without this bus."""
@@ -172,3 +172,18 @@ class Reporter:
         if iteration not in self._ledger.marks:
             sent, size = self._ledger.traffic.totals()
             self._ledger.marks[iteration] = sent, size, self._host.now
+
+
+def _readings(check: StoppingCheck) -> list[Any] | None:
+    """Return the lowest and highest squared voltage at the last check.
+
+    With phases, return such a pair for each leg, each rated terminal's loading, and each tap.
+    """
+    if check.voltage is None:
+        return None
+    if check.loading is None or check.taps is None:
+        return [check.voltage.min().item(), check.voltage.max().item()]
+    return [
+        [[row.min().item(), row.max().item()] for row in rows]
+        for rows in (check.voltage, check.loading, check.taps)
+    ]

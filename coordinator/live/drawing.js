@@ -93,8 +93,8 @@ class Tree {
 
 function ticks(low, high) {
   const rough = (high - low) / 4, decade = 10 ** Math.floor(Math.log10(rough));
-  const step = [1, 2, 5, 10].map(n => n * decade).find(n => n >= rough), first = Math.floor(low / step);
-  const marks = Array.from({ length: Math.ceil(high / step) - first + 1 }, (_, n) => step * (first + n));
+  const step = [1, 2, 5, 10].map(n => n * decade).find(n => n >= rough), first = Math.floor(low / step + 1e-9);
+  const marks = Array.from({ length: Math.ceil(high / step - 1e-9) - first + 1 }, (_, n) => step * (first + n));
   return [marks, Math.max(0, -Math.floor(Math.log10(step)))];
 }
 

@@ -70,7 +70,7 @@ function showChosen() {
     Agent: `${doing}${lost ? ", given up" : ""}, iteration ${number(iteration, 0)}`,
     ...(own.legs ? busByPhase(own) : { Voltage: `${spanInWords(v_pu)} pu` }),
     ...(bus.primary && { "Split phase": `supplied from ${bus.primary}` }),
-    Limits: hasLimits ? `${spanInWords(bus.limits_pu)} pu` : "none, with no load or device",
+    Limits: hasLimits ? `${spanInWords(bus.limits_pu)} pu` : "none here",
     Devices: bus.devices.join(", ") || "none",
   });
   if (line) {

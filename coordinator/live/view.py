@@ -60,7 +60,7 @@ def feeder_of(scenario: Scenario, problem: Problem, requested_slots: int | None)
             **{"name": bus.name, "label": shortened(bus.name), "role": role_of(bus)},
             **{"parent": bus.line and bus.line.parent, "cell": cells[bus.name]},
             **{"devices": [device.id for device in bus.devices], "limits_pu": limits.get(bus.name)},
-            "primary": supplies.primaries.get(row),
+            "primary": supplies.of(row, "a") if row in supplies.primaries else None,
         }
         for row, bus in enumerate(problem.buses)
     ]

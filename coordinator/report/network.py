@@ -57,7 +57,7 @@ class Lines:
 class NetworkView:
     """What the page shows of a balanced feeder's network. It has no charts until `draw`."""
 
-    template = "network.html"
+    template, rating_key = "network.html", "rating_kva"
 
     def __init__(self, scenario: Scenario, problem: Problem) -> None:
         self._problem, lines = problem, scenario.feeder.lines

@@ -50,6 +50,7 @@ class PhaseVoltages:
 class ConductorLoad:
     line: str
     phase: str
+    base_kv: float
     peak_a: float
     rating_a: float  # NaN if it has none
     slot: int
@@ -61,6 +62,7 @@ class ConductorLoad:
 
 @dataclass(frozen=True)
 class PhaseLoading:
+    shares: list[Chart]  # of ratings, if there are any
     charts: list[Chart]
     fullest: list[ConductorLoad]
 
@@ -68,7 +70,7 @@ class PhaseLoading:
 class PhaseView:
     """What the page shows of an unbalanced feeder's network. It has no charts until `draw`."""
 
-    template = "phases.html"
+    template, rating_key = "phases.html", "rating_a"
 
     def __init__(self, problem: Problem) -> None:
         self._problem, feeds = problem, [bus.wiring.feed for bus in problem.buses if bus.wiring]
@@ -154,13 +156,13 @@ def loading(result: Result, axis: Axis) -> PhaseLoading | None:
     lines, phases, ratings = (table[name][::slots] for name in ("line", "phases", "rating_a"))
     amps, kva = (both_sides(table, name, slots) for name in ("current_{}_a", "loading_{}_kva"))
     percent, peaks_kva = 100 * amps / ratings[:, None, None], kva.max(axis=(1, 2))
-    charts = []
+    shares, charts = [], []
     if (is_rated := np.isfinite(ratings)).any():
         for side, edge in _EDGES:
             series = _highest(table["supply"][::slots][is_rated], percent[is_rated, side])
             title = f"The fullest conductors: {edge} trajectory (% of rating)"
             covers = 0, percent[is_rated].max()
-            charts.append(Chart(title, axis, series, [100], "rating", covers=covers))
+            shares.append(Chart(title, axis, series, [100], "rating", covers=covers))
     busiest, kv = peaks_kva.argmax(), table["base_kv"][::slots]
     own = (lines == lines[busiest]) & (kv == kv[busiest])
     for side, edge in _EDGES:
@@ -172,10 +174,17 @@ def loading(result: Result, axis: Axis) -> PhaseLoading | None:
     peaks = amps.max(axis=1)
     order = np.lexsort((-peaks_kva, -np.nan_to_num(percent.max(axis=(1, 2)), nan=-1.0)))
     fullest = [
-        ConductorLoad(lines[r], phases[r], peaks[r].max(), ratings[r], int(peaks[r].argmax()))
-        for r in order[:_MOST_LISTED]
+        ConductorLoad(
+            line=lines[row],
+            phase=phases[row],
+            base_kv=kv[row],
+            peak_a=peaks[row].max(),
+            rating_a=ratings[row],
+            slot=int(peaks[row].argmax()),
+        )
+        for row in order[:_MOST_LISTED]
     ]
-    return PhaseLoading(charts, fullest)
+    return PhaseLoading(shares, charts, fullest)
 
 
 def tap_charts(result: Result, axis: Axis) -> list[Chart]:

@@ -176,7 +176,8 @@ def _voltages(result: Result) -> Iterator[str]:
         phases = buses["supply"][is_limited] if "supply" in buses else np.empty(0)
         for name in in_order(phases):
             own = voltages[:, phases == name]
-            yield f"           {own.min():.4f} to {own.max():.4f} on phase {name}"
+            where = f"on phase {name}" if len(name) == 1 else f"across {name}"
+            yield f"           {own.min():.4f} to {own.max():.4f} {where}"
 
 
 def _taps(result: Result) -> Iterator[str]:

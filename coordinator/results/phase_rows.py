@@ -14,6 +14,8 @@ from feederflex.scenarios.networks.phases.network import PhaseFlow
 from feederflex.scenarios.networks.phases.wiring import EARTH, Leg, Wiring
 from feederflex.scenarios.problem import Problem
 
+_PAIRS = "ab", "bc", "ca"
+
 
 @dataclass(frozen=True)
 class Rows:
@@ -54,7 +56,10 @@ class Supplies:
 
     def of(self, row: int, phases: str) -> str:
         """Return that of a leg or conductor at the bus in this row."""
-        return self.primaries.get(row, phases) if set(phases) <= set("abc") else phases
+        if not (live := "".join(phase for phase in "abc" if phase in phases)):
+            return phases  # such as a neutral
+        supply = self.primaries.get(row, live)
+        return next((pair for pair in _PAIRS if set(pair) == set(supply)), supply)
 
 
 def phase_rows(scenario: Scenario, problem: Problem, flow: PhaseFlow) -> dict[str, Rows]:
@@ -119,7 +124,7 @@ def _usual_legs(wiring: Wiring, is_three_wire: bool) -> list[Leg]:
     Where every load lies between phases, a voltage to earth may mean nothing.
     """
     place = {name: index for index, name in enumerate(wiring.conductors)}
-    pairs = [pair for pair in ("ab", "bc", "ca") if set(pair) <= place.keys()]
+    pairs = [pair for pair in _PAIRS if set(pair) <= place.keys()]
     if is_three_wire and pairs:
         return [Leg(pair, (place[pair[0]], place[pair[1]]), sqrt(3), False) for pair in pairs]
     neutral = place.get("n", EARTH)

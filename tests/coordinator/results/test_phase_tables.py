@@ -114,7 +114,7 @@ def test_the_summary_gives_the_model_the_deadbands_and_their_margins(regulated):
     assert summary["deadband_kw"] == pytest.approx((170 + 2 * 140) * half_band, rel=0.25)
     assert f"move the meter by up to {summary['deadband_kw']:.2f} kW" in printed
     bc = rows(regulated.buses, phases="bc", v_min_pu=0.95)
-    assert f"{np.max([bc['v_up_pu'], bc['v_low_pu']]):.4f} on phase bc" in printed
+    assert f"{np.max([bc['v_up_pu'], bc['v_low_pu']]):.4f} across bc" in printed
 
 
 def test_a_feeder_without_regulators_says_nothing_of_them(tmp_path):
