@@ -170,7 +170,7 @@ def _summary(source: Path, grid: Grid, found: Converted, scenario: Scenario) -> 
     worst = max(errors, key=errors.__getitem__, default="")
     if feeder.is_unbalanced:
         lines.append(
-            f"Voltage error against {grid.tool}, on any phase and with its taps: at most "
+            f"Voltage error against {grid.solver or grid.tool}, on any phase and with its taps: at most "
             f"{errors[worst]:.7f} pu" + (f", at bus {worst}" if errors[worst] >= 5e-8 else "")
         )
         lines.append(

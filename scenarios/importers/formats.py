@@ -58,7 +58,7 @@ def read_grid(path: Path, format: str, text: str, day: str | None, balanced: boo
         return read_opendss(path, day, balanced)
     from feederflex.scenarios.importers.pandapower.net import read_pandapower
 
-    return read_pandapower(text)
+    return read_pandapower(text, balanced)
 
 
 def require_library(format: str) -> None:

@@ -21,6 +21,7 @@ from feederflex.scenarios.importers.phases.circuit import (
     is_closed_delta,
 )
 
+_WHOLE_MATRIX = 2
 _STAYS = "A switched capacitor keeps its present state if it is a filter, in series or uneven"
 
 
@@ -51,7 +52,7 @@ def add_as_devices(grid: Grid, circuit: Circuit, nodes: list[Node]) -> None:
         dss.Capacitors.Name(name.partition(".")[2])
         dss.Capacitors.Close()
     if controlled:
-        dss.Text.Command("buildy")
+        dss.Solution.BuildYMatrix(_WHOLE_MATRIX, False)
     uses = Counter(node for element in circuit.elements for node in set(element.nodes))
     uses.update(node for hookup in circuit.hookups.values() for leg in hookup.legs for node in leg)
     uses.update(node for source in circuit.sources.values() for node in source.nodes)

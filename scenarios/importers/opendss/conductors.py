@@ -150,6 +150,7 @@ def _add_source(
         source = Source(terminals, ohm[0, 0] - mutual, ohm[0, 0] + 2 * mutual, angle_deg)
     else:
         # An ideal source at a bus of its own gives the voltages that stand behind the impedance.
+        circuit.behind[bus] = name
         bus, own = name, [(name, n + 1) for n in range(phases)]
         source, circuit.bases_v[name] = Source(own, angle_deg=angle_deg), base_v
         behind = np.vstack([np.diag(shape / usual), np.zeros((phases, phases))])

@@ -43,7 +43,7 @@ def of_terminals_a(name: str) -> Array:
     elif name.startswith(active.TRANSFORMER_CLASSES):
         # A winding's kV is between phases, unless it has only one.
         per_amp_kv = np.array(active.numbers("kvs")) * (phases / math.sqrt(3) if phases > 1 else 1)
-        # Both ends of a single winding carry its current. A series winding's second is an inner one.
+        # Both ends of a single winding carry its current. An autotransformer's share a node.
         ends = 2 if phases == 1 and name.startswith("transformer.") else phases
         amps[:, :ends] = (of_windings_kva() / per_amp_kv)[:, None]
     return amps.ravel()

@@ -9,6 +9,7 @@ import re
 import warnings
 from collections import Counter, defaultdict
 from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import pandapower
@@ -31,7 +32,7 @@ from feederflex.scenarios.importers.grid import (
     rating_of_ends,
     tidy,
 )
-from feederflex.scenarios.importers.pandapower import ratings, simbench
+from feederflex.scenarios.importers.pandapower import phases, ratings, simbench
 from feederflex.scenarios.importers.pandapower.json_tables import load_net
 from feederflex.scenarios.importers.pandapower.ranges import (
     Range,
@@ -47,15 +48,23 @@ _SOLAR = re.compile(r"(?<![a-z])pv(?![a-z])|solar|photovolt", re.IGNORECASE)
 _SOLVED = {"ward": 1, "xward": 1, "svc": 1, "ssc": 1, "asymmetric_sgen": -1}
 
 
-def read_pandapower(text: str) -> Grid:
+def read_pandapower(text: str, balanced: bool) -> Grid:
     grid = Grid("pandapower")
+    with guarded():
+        net, profiles = load_net(text, grid.notes)
+        _Reader(net, grid, profiles, phases.has_phases(net) and not balanced).read()
+    return grid
+
+
+@contextmanager
+def guarded() -> Iterator[None]:
+    """Silence pandapower, and turn its errors into InputErrors."""
     logger = logging.getLogger("pandapower")
     level = logger.level
     logger.setLevel(logging.CRITICAL)
     try:
         with warnings.catch_warnings(action="ignore"):
-            net, profiles = load_net(text, grid.notes)
-            _Reader(net, grid, profiles).read()
+            yield
     except InputError:
         raise
     except pandapower.LoadflowNotConverged:
@@ -66,7 +75,18 @@ def read_pandapower(text: str) -> Grid:
         raise InputError(f"is not a sound network: {type(error).__name__}: {cause}") from error
     finally:
         logger.setLevel(level)
-    return grid
+
+
+def bus_names(net: Any) -> dict[int, str]:
+    """By index: the buses' names if all differ, and otherwise their numbers."""
+    unique = _unique_names(net)
+    return unique if len(unique) == len(net.bus) else {i: str(i) for i in net.bus.index}
+
+
+def _unique_names(net: Any) -> dict[int, str]:
+    given = {index: _text(row.get("name")) for index, row in net.bus.to_dict("index").items()}
+    uses = Counter(given.values())
+    return {index: name for index, name in given.items() if name and uses[name] == 1}
 
 
 def _given(row: Row, key: str, default: float = 0.0) -> float:
@@ -79,8 +99,8 @@ def _power_kva(row: Row) -> complex:
 
 
 class _Reader:
-    def __init__(self, net: Any, grid: Grid, profiles: dict[str, Any]) -> None:
-        self._net, self._grid = net, grid
+    def __init__(self, net: Any, grid: Grid, profiles: dict[str, Any], has_phases: bool) -> None:
+        self._net, self._grid, self._has_phases = net, grid, has_phases
         self._year = grid.year = simbench.year_of(profiles)
         self._names: dict[int, str] = {}  # by the bus's index
         self._nodes: dict[int, str] = {}  # by its row in the solved model
@@ -90,19 +110,19 @@ class _Reader:
     def read(self) -> None:
         self._shorts = solve(self._net, self._grid)
         self._add_buses()
-        self._add_branches()
+        if not self._has_phases:
+            self._add_branches()
         self._add_loads()
         self._add_generators()
         self._add_storage()
+        if self._has_phases:
+            phases.add_phases(self._net, self._grid, self._names)
 
     def _add_buses(self) -> None:
         net, grid = self._net, self._grid
         rows = net.bus.to_dict("index")
         numbers = {index: str(index) for index in rows}
-        given = {index: _text(row.get("name")) for index, row in rows.items()}
-        uses = Counter(given.values())
-        unique = {index: name for index, name in given.items() if name and uses[name] == 1}
-        names = unique if len(unique) == len(rows) else numbers
+        unique, names = _unique_names(net), bus_names(net)
         sources = {row["bus"]: row["vm_pu"] for _, row in self._rows("ext_grid")}
         sources |= {row["bus"]: row["vm_pu"] for _, row in self._rows("gen") if row["slack"]}
         # Closed switches fuse buses, which take the name of a source, or else of a busbar.
@@ -130,7 +150,8 @@ class _Reader:
 
     def _rows(self, kind: str) -> Iterator[tuple[str, Row]]:
         """Those in service, each with what the power flow gave it under `solved`."""
-        if kind not in self._net or not len(self._net[kind]):
+        is_by_phase = self._has_phases and kind in phases.ASYMMETRIC
+        if kind not in self._net or not len(self._net[kind]) or is_by_phase:
             return
         results = self._net[f"res_{kind}"].to_dict("index")
         for index, row in self._net[kind].to_dict("index").items():

@@ -15,7 +15,9 @@ Pair = tuple[Node, Node]
 
 EARTH: Node = "", 0
 OPEN_SIEMENS = 1e-9  # OpenDSS leaves 1e-12 on an open conductor
-_LIVE_PU = 0.4  # a phase has more than this to earth, and a neutral less
+# A live conductor has more than this to earth. Beyond node 3 it is likelier to be a neutral, whose
+# voltage can be high at a house whose primary neutral is poorly earthed.
+_LIVE_PU, _LIVE_BEYOND_3_PU = 0.3, 0.75
 
 
 class Control(NamedTuple):
@@ -101,6 +103,7 @@ class Snapshot(NamedTuple):
 class Circuit:
     solved: Snapshot  # at the file's operating point
     sources: dict[str, Source] = field(default_factory=dict)  # by bus
+    behind: dict[str, str] = field(default_factory=dict)  # by a source's bus, one added for it
     elements: list[Primitive] = field(default_factory=list)
     capacitors: list[Capacitor] = field(default_factory=list)  # with every step switched in
     hookups: dict[str, Hookup] = field(default_factory=dict)  # by device
@@ -120,7 +123,8 @@ class Circuit:
         """Whether there is as much voltage between two nodes as a phase has."""
         volts = self.solved.volts
         across_v = abs(volts.get(node, 0) - volts.get(other, 0))
-        return across_v > _LIVE_PU * self.bases_v.get(self.bus_of(node), np.inf)
+        least_pu = _LIVE_BEYOND_3_PU if node[1] > 3 and other == EARTH else _LIVE_PU
+        return across_v > least_pu * self.bases_v.get(self.bus_of(node), np.inf)
 
 
 def common_return(legs: Sequence[Pair]) -> Node | None:

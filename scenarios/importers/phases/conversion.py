@@ -58,6 +58,7 @@ class ConvertedPhases(Converted):
 
 def convert_phases(grid: Grid, circuit: Circuit, wanted: str | None) -> ConvertedPhases:
     substation = radial.choose_substation(grid, wanted)
+    substation = circuit.behind.get(substation, substation)
     make_radial(grid, circuit, [substation] if substation in circuit.sources else circuit.sources)
     links = radial.links_beyond(grid, substation)
     buses = dict.fromkeys([substation, *(link.end for link in links)])
