@@ -193,7 +193,7 @@ def read_or_refused(text):
     from feederflex.scenarios.importers.pandapower.net import read_pandapower
 
     with contextlib.suppress(InputError):
-        found = convert(read_pandapower(text), None)
+        found = convert(read_pandapower(text, balanced=True), None)
         assert np.isfinite(list(found.voltages_pu.values())).all()
 
 
