@@ -1,6 +1,7 @@
 """What the central problem asks of the network: a convex model of it, around some set-points."""
 
 from abc import ABC, abstractmethod
+from typing import ClassVar
 
 import cvxpy as cp
 
@@ -13,6 +14,7 @@ class Lines(ABC):
     """The feeder's limits, meter and losses, as expressions in a fleet's variables."""
 
     breach_shape: tuple[int, int]  # [group of limits, slot]
+    last_attempts: ClassVar[tuple[dict[str, float], ...]] = ()  # Clarabel's, after the usual ones
 
     @abstractmethod
     def __init__(self, problem: Problem, fleet: Fleet, around: Array | None) -> None:

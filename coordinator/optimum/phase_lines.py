@@ -29,6 +29,9 @@ _RETREATS = 0.9, 0.75, 0.5, 0.25, 0.0
 
 
 class PhaseLines(Lines):
+    # With dense rows, Clarabel can lose feasibility to rounding as the gap falls below about 1e-8.
+    last_attempts = ({"tol_gap_abs": 2e-7, "tol_gap_rel": 2e-7},)
+
     def __init__(self, problem: Problem, fleet: Fleet, around: Array | None) -> None:
         self._problem, self._fleet, self._slots = problem, fleet, problem.substation.slots
         middle = fleet.middle.swapaxes(0, 1)[:, :, None].repeat(2, axis=2)
@@ -82,12 +85,15 @@ class PhaseLines(Lines):
         """On the lower edge losses count as they stand, so that burning power earns nothing."""
         if side == LOW:
             return self._fleet.edge(LOW) - self._unmetered[LOW]
-        roots = self._loss_roots[self._edge(UP)]
         factor, diagonal = self._curvature
-        size = float(np.square(factor).sum() + np.square(diagonal).sum()) or 1.0
-        # Each cone's variable is near 1, or Clarabel stalls.
-        squares = [cp.sum_squares(roots[slot] / size**0.5) for slot in range(self._slots)]
-        return self._fleet.edge(UP) - self._linear_unmetered(UP) - size * cp.hstack(squares)
+        roots = sparse.vstack([sparse.csr_array(factor), sparse.diags_array(diagonal)], "csr")
+        sizes = np.sqrt(roots.multiply(roots).sum(axis=1))
+        meter = self._fleet.edge(UP) - self._linear_unmetered(UP)
+        if not len(rows := np.flatnonzero(sizes)):
+            return meter
+        # Many small cones, each with its variable near 1, or Clarabel stalls.
+        unit_roots = sparse.diags_array(1 / sizes[rows]) @ roots[rows]
+        return meter - cp.square(self._moves[self._edge(UP)] @ unit_roots.T) @ sizes[rows] ** 2
 
     def lowest(self) -> cp.Expression:
         """To reach the uncontrolled power, it may take on that flow's losses, and no more."""
@@ -128,12 +134,6 @@ class PhaseLines(Lines):
         per_move = slopes.reshape(self._slots, -1) * self._scales
         change = cp.sum(cp.multiply(per_move, self._moves[self._edge(side)]), axis=1)
         return self._unmetered[side] + change
-
-    @property
-    def _loss_roots(self) -> cp.Expression:
-        """Each case's squares add up to the losses beyond their slope."""
-        factor, diagonal = self._curvature
-        return cp.hstack([self._moves @ factor.T, self._moves @ sparse.diags_array(diagonal)])
 
     @cached_property
     def _curvature(self) -> tuple[Array, Array]:

@@ -298,18 +298,18 @@ def _solve(
     others, iterations = [*device_constraints(fleet), *constraints], 0
     while True:  # each pass adds limits, of which there are only so many
         program = cp.Problem(objective, [*lines.constraints(allowed_breach), *others])
-        found = _attempt(program, fleet)
+        found = _attempt(program, fleet, (*ATTEMPTS, *lines.last_attempts))
         iterations += found.iterations
         if found.setpoints is None or not lines.add_missed_limits(found.setpoints):
             return replace(found, iterations=iterations)
 
 
-def _attempt(program: cp.Problem, fleet: Fleet) -> Reference:
+def _attempt(program: cp.Problem, fleet: Fleet, attempts: Sequence[dict[str, float]]) -> Reference:
     """Try each of Clarabel's settings, until one gives a sure answer."""
     status: Status = "failed"
     setpoints, iterations = None, 0
     method = {"direct_solve_method": "qdldl"} if int(fleet.free.sum()) in _SIZES_FOR_QDLDL else {}
-    for settings in ATTEMPTS:
+    for settings in attempts:
         try:
             with warnings.catch_warnings(action="ignore"):  # the status says the same
                 program.solve(solver=cp.CLARABEL, warm_start=False, **method, **settings)
