@@ -67,7 +67,7 @@ def _disagreements(band: Band, figures: dict[str, Any]) -> Iterator[str]:
     if error_kw is None or not band.problem.network_model.is_exact:
         return
     if error_kw > METER_ACCURACY_KW or (error_pu or 0) > VOLTAGE_ACCURACY_PU:
-        cause = "has it changed since it was imported?"
+        cause = "has it changed since it was imported, or was only a part of it imported?"
         if not band.scenario.feeder.is_unbalanced:
             cause = "a balanced run knows no phases, and no load that varies with voltage"
         yield (

@@ -1,5 +1,6 @@
 """Plays set-points in the user's pandapower network, by `runpp` or, with phases, `runpp_3ph`."""
 
+import copy
 import re
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -10,6 +11,7 @@ import pandapower
 from feederflex.scenarios.arrays import KW_PER_MW, Array, P, Phasors, Q
 from feederflex.scenarios.devices.kind import DeviceKind
 from feederflex.scenarios.devices.load import Load
+from feederflex.scenarios.errors import InputError
 from feederflex.scenarios.exporters.readings import (
     OTHER_LOADS,
     OTHER_POWERS,
@@ -19,16 +21,16 @@ from feederflex.scenarios.exporters.readings import (
     refuse_mismatches,
     remarks,
 )
-from feederflex.scenarios.importers.grid import Grid, rated
+from feederflex.scenarios.importers.grid import Grid, Notes, rated
 from feederflex.scenarios.importers.pandapower.json_tables import load_net
 from feederflex.scenarios.importers.pandapower.net import bus_names, guarded
+from feederflex.scenarios.importers.pandapower.phases import ASYMMETRIC, solve_three_phase
 from feederflex.scenarios.importers.pandapower.solving import solve
 from feederflex.scenarios.inputs.conductors import PHASES
 from feederflex.scenarios.model import Scenario
 from feederflex.scenarios.problem import build_problem
 
-_ASYMMETRIC = ("asymmetric_load", "asymmetric_sgen")
-_KINDS = ("load", "sgen", "storage", "motor", *_ASYMMETRIC)
+_KINDS = ("load", "sgen", "storage", "motor", *ASYMMETRIC)
 _ELEMENT = re.compile(rf"({'|'.join(_KINDS)})-([0-9]+)(-.+)?")
 # What an import writes as a device, though it is part of the network and stays there.
 _OF_THE_NETWORK = re.compile(
@@ -60,7 +62,7 @@ class _Player:
         # Buses that closed switches join are one node.
         self._nodes = {index: int(net._pd2ppc_lookups["bus"][index]) for index in net.bus.index}
         buses = [bus.name for bus in self._problem.buses]
-        made_up = re.compile(r"trafo3w-[0-9]+-star|ext_grid-[0-9]+")
+        made_up = re.compile(r"trafo3w-[0-9]+-star|ext_grid-.+")
         absent = (bus for bus in buses if bus not in self._indices and not made_up.fullmatch(bus))
         refuse_mismatches({"it lacks the buses": absent})
         self._fed = {self._node(bus) for bus in buses if bus in self._indices}
@@ -71,6 +73,8 @@ class _Player:
         # By table, the rows that each device sets: its number, and its share of each column.
         self._rows: dict[str, dict[int, tuple[int, Phasors]]] = {kind: {} for kind in _KINDS}
         self._place_devices()
+        if self._has_phases:
+            solve_three_phase(net, Notes())
 
     def play(self, kw: Array, readings: Readings, case: int) -> None:
         net = self._net
@@ -81,7 +85,7 @@ class _Player:
             sign = 1 if kind.endswith("sgen") else -1
             mva = sign * kw[numbers] / KW_PER_MW
             for unit, axis, part in (("p{}_mw", P, shares.real), ("q{}_mvar", Q, shares.imag)):
-                phases = [f"_{phase}" for phase in PHASES] if kind in _ASYMMETRIC else [""]
+                phases = [f"_{phase}" for phase in PHASES] if kind in ASYMMETRIC else [""]
                 columns = [unit.format(phase) for phase in phases]
                 net[kind].loc[list(rows), columns] = mva[:, axis, None] * part
         try:
@@ -134,11 +138,11 @@ class _Player:
 
     def _can_show_phases(self) -> bool:
         """Whether the file of a balanced run is unbalanced, and can be solved so."""
-        if not any(kind in _ASYMMETRIC for kind, _ in self._in_service()):
+        if not any(kind in ASYMMETRIC for kind, _ in self._in_service()):
             return False
         try:
-            pandapower.runpp_3ph(self._net, numba=False)
-        except Exception:  # each missing zero-sequence column fails in its own way
+            solve_three_phase(copy.deepcopy(self._net), Notes())
+        except InputError:
             self.warnings.append(_NO_PHASES)
             return False
         return True
@@ -161,7 +165,7 @@ class _Player:
         for number, device in enumerate(self._scenario.devices):
             kind, index = self._own.get(device.id, ("", 0))
             is_whole = device.id == f"{kind}-{index}" and isinstance(device, Load)
-            if is_whole and kind in ("load", *_ASYMMETRIC):
+            if is_whole and kind in ("load", *ASYMMETRIC):
                 self._keep(number, kind, index)
             elif not _OF_THE_NETWORK.fullmatch(device.id):
                 self._add(number, device)
@@ -170,7 +174,7 @@ class _Player:
         """Let the file's own element follow a device, with its model and its phases' shares."""
         table, shares = self._net[kind], np.array([1 + 1j])
         table.loc[index, ["in_service", "scaling"]] = True, 1.0
-        if kind in _ASYMMETRIC:
+        if kind in ASYMMETRIC:
             row = table.loc[index]
             parts = (
                 np.array([row[column.format(phase)] for phase in PHASES], float)
@@ -203,7 +207,7 @@ class _Player:
 
     def _solve(self) -> None:
         run: Callable[..., None] = pandapower.runpp_3ph if self._has_phases else pandapower.runpp
-        run(self._net, numba=False, max_iteration=100)
+        run(self._net, numba=False, max_iteration=200)
 
     def _results(self, kind: str) -> Any:
         return self._net.get(f"res_{kind}_3ph" if self._has_phases else f"res_{kind}")

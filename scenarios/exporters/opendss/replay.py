@@ -113,6 +113,7 @@ class _Player:
         feeder = scenario.feeder
         buses = {circuit_bus(bus) for x in feeder.lines for bus in (x.from_bus, x.to_bus)}
         self._conductors, self._ratings_a = _rated_conductors(buses)
+        self._substation = feeder.substation
         self._metered = _metered_terminals(feeder.substation, buses)
 
     def held(self, taps: Mapping[_Tap, Array]) -> Readings:
@@ -162,7 +163,17 @@ class _Player:
         for element, terminal in self._metered:
             active.activate(element)
             meter_kw += dss.CktElement.TotalPowers()[2 * terminal]
+            if element == self._substation:
+                meter_kw -= _inner_loss_kw()
         readings.meter_kw[case] = meter_kw / self._share
+
+
+def _inner_loss_kw() -> float:
+    """Of the active source. Where an import names a bus after it, the meter is behind that loss."""
+    phases, amps = dss.CktElement.NumPhases(), active.phasors(dss.CktElement.Currents())
+    siemens = active.phasors(dss.CktElement.YPrim()).reshape(len(amps), -1, order="F")
+    drop_v = np.linalg.solve(siemens[:phases, :phases], amps[:phases])
+    return float(np.vdot(amps[:phases], drop_v).real) / 1000
 
 
 def _branches() -> Iterator[tuple[str, list[str]]]:

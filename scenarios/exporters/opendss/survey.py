@@ -112,8 +112,12 @@ def _check_names(
     feeder, buses = scenario.feeder, {name.lower() for name in dss.Circuit.AllBusNames()}
     ends = [feeder.substation, *(bus for x in feeder.lines for bus in (x.from_bus, x.to_bus))]
     devices = [*roles.followers, *roles.added]
-    # A name with a dot may be one that the import made up, as for a source's impedance.
-    needed = [*(bus for bus in ends if "." not in bus), *(device.bus for device in devices)]
+    needed = [
+        *(bus.name for bus in feeder.buses if feeder.is_unbalanced),
+        *(x.bus for x in devices),
+    ]
+    if not roles.replaces_all:  # a name with a dot may be made up, as for a source's impedance
+        needed = [*(bus for bus in ends if "." not in bus), *needed]
     imported = [*roles.followers, *(x for x in roles.added if x.id in roles.replaced)]
     refuse_mismatches(
         {
@@ -210,4 +214,5 @@ class _Spreader:
             is_split = abs(np.angle(one / other, deg=True)) > 150
             nominal = 2.0 if is_split else 3**0.5
         name = "".join(PHASES[node - 1] for node in phases)
+        name = "ca" if name == "ac" else name
         return Leg(Place(bus, name), pair, nominal * self._to_neutral_kv(bus))

@@ -2,6 +2,7 @@
 
 import json
 import re
+from dataclasses import replace
 
 import pytest
 from click.testing import CliRunner
@@ -126,11 +127,36 @@ def test_the_file_writes_nothing(valley, tmp_path):
 def test_a_circuit_that_is_balanced_agrees_however_it_is_imported(tmp_path, options):
     pytest.importorskip("opendssdirect")
     file = write_opendss(tmp_path / "even.dss", 6)
+    file.write_text(file.read_text().replace("=1e8", "=200"))  # a source that has losses
     found = against(placed_and_solved(file, tmp_path, **options), file)
     if "substation" in options:  # whose voltage the run takes as fixed
         assert found.against["held_meter_error_kw"] < 0.1
     else:
         assert_agrees(found)
+
+
+@pytest.mark.slow
+def test_a_scenario_from_elsewhere_takes_the_place_of_all_the_file_s_devices(valley, tmp_path):
+    scenario = valley.scenario
+    renamed = {
+        kind: tuple(replace(x, id=x.id.replace(".", " ")) for x in getattr(scenario, kind))
+        for kind in ("loads", "capacitors", "pv")
+    }
+    assert_agrees(against(solved(replace(scenario, **renamed), tmp_path), MASTER))
+
+
+@pytest.mark.slow
+def test_a_model_of_one_phase_for_three_is_played_by_thirds(tmp_path):
+    pytest.importorskip("opendssdirect")
+    (file := tmp_path / "one.dss").write_text(
+        """New Circuit.one basekv=7.2 phases=1 bus1=a.1 r1=0 x1=0.0001
+        Set CktModel=Positive
+        New Line.b phases=1 bus1=a.1 bus2=b.1 r1=1 x1=1 r0=1 x0=1 c1=0 c0=0
+        New Line.c like=b bus1=b.1 bus2=c.1
+        New Load.b phases=1 bus1=b.1 kv=7.2 kw=300 kvar=100
+        New Load.c like=b bus1=c.1"""
+    )
+    assert_agrees(against(placed_and_solved(file, tmp_path), file))
 
 
 @pytest.mark.slow
