@@ -112,12 +112,8 @@ def _check_names(
     feeder, buses = scenario.feeder, {name.lower() for name in dss.Circuit.AllBusNames()}
     ends = [feeder.substation, *(bus for x in feeder.lines for bus in (x.from_bus, x.to_bus))]
     devices = [*roles.followers, *roles.added]
-    needed = [
-        *(bus.name for bus in feeder.buses if feeder.is_unbalanced),
-        *(x.bus for x in devices),
-    ]
-    if not roles.replaces_all:  # a name with a dot may be made up, as for a source's impedance
-        needed = [*(bus for bus in ends if "." not in bus), *needed]
+    # A name with a dot may be one that the import made up, as for a source's impedance.
+    needed = [*(bus for bus in ends if "." not in bus), *(device.bus for device in devices)]
     imported = [*roles.followers, *(x for x in roles.added if x.id in roles.replaced)]
     refuse_mismatches(
         {
