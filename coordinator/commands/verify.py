@@ -88,11 +88,11 @@ def _replayed(figures: dict[str, Any]) -> Iterator[str]:
     if figures["loading"] is not None:
         yield f"Loading    {figures['loading']:.1%} of its rating in {figures['loading_at']}"
     held_kw, at_work_kw = figures["held_meter_error_kw"], figures["meter_error_kw"]
-    misses = [] if held_kw is None else [f"{held_kw:,.3f} kW of each request with the taps held"]
+    if held_kw is not None:
+        yield f"Meter      within {held_kw:,.3f} kW of each request with the taps held"
     if at_work_kw is not None and at_work_kw != held_kw:
-        misses.append(f"{at_work_kw:,.3f} kW with the controls at work")
-    if misses:
-        yield f"Meter      within {', and '.join(misses)}"
+        label = "Meter" if held_kw is None else ""
+        yield f"{label:<11}within {at_work_kw:,.3f} kW with the controls at work"
     if (error_pu := figures["voltage_error_pu"]) is not None:
         yield f"Voltages   within {error_pu:.6f} pu of the run's, with the taps held"
 
