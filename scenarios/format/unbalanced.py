@@ -45,7 +45,7 @@ def check_keys(draft: Draft, mistakes: Mistakes) -> None:
     """Check what can be told of an unbalanced feeder before its items are put together."""
     feeder = draft.feeder
     if FEEDER.valid(feeder, "power_flow") == "linear":
-        problem = '"linear" needs a balanced feeder; leave it as "ac", or import with --balanced'
+        problem = '"linear" needs a balanced feeder; set it to "ac", or import with --balanced'
         mistakes.add(feeder, "power_flow", problem)
     if FEEDER.valid(feeder, "rating_basis") == "power":
         mistakes.add(feeder, "rating_basis", 'must be "current" on an unbalanced feeder')
