@@ -11,8 +11,8 @@ from feederflex.agents.hosting.states import DONE, NodeState
 from feederflex.agents.hosting.task import Task
 from feederflex.agents.memory import Memory
 from feederflex.agents.rules import Rules
-from feederflex.protocol.faults import Outage
 from feederflex.agents.stopping.check import StoppingCheck
+from feederflex.protocol.faults import Outage
 from feederflex.protocol.messages import Fields, Message
 from feederflex.scenarios.problem import Bus
 
