@@ -73,7 +73,8 @@ def phase_tables(actual: Scenario, delivered: Table, slots: int) -> dict[str, Ta
     """Return an unbalanced feeder's voltages, currents and taps, from delivered.csv alone."""
     if not actual.feeder.is_unbalanced:
         return {}
-    return tables.delivered_phase_tables(actual, in_ac(actual), _powers(delivered, slots))
+    powers = _powers(delivered, slots).reshape(len(actual.devices), 2, slots)  # even with no slot
+    return tables.delivered_phase_tables(actual, in_ac(actual), powers)
 
 
 def day_figures(actual: Scenario, operation: Table, delivered: Table) -> DayFigures:

@@ -36,7 +36,8 @@ def band_figures(band: Assessment) -> Figures:
             losses_kw = KW_PER_MW * limits.mean_losses(problem, setpoints)
             figures["mean_loss_kw"] = round(losses_kw, 6) + 0.0
     figures |= objective_of(problem).figures(setpoints)
-    figures |= deadband_figures(problem, setpoints)
+    if figures["geomean_width_kw"] is not None:
+        figures |= deadband_figures(problem, setpoints)
     return figures | {"voltage_breach_pu": round(band.voltage_breach_pu, 9)}
 
 

@@ -99,6 +99,8 @@ def conclude(supervisor: Supervisor, scenario: Scenario, summary: Summary) -> Ar
         summary["reason"] += f"; without {', '.join(supervisor.given_up)}, so {count} at fallback"
     if summary["status"] in ("infeasible", "failed"):
         enter(summary, dict.fromkeys([*_BAND_KEYS, *objective.own_keys]))
+        if "deadband_kw" in summary:
+            summary["deadband_kw"] = None
     return setpoints
 
 

@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 
 import feederflex
+from feederflex.coordinator.analysis.day import phase_tables
 from feederflex.coordinator.report.text import describe
-from feederflex.coordinator.results.tables import setpoint_tables
+from feederflex.coordinator.results.tables import dispatched_table, setpoint_tables
 from feederflex.scenarios.problem import build_problem
 from tests.support.feeder_with_every_device import read_rows, write_rows
 from tests.support.nodal_flow import nodal_flow
@@ -62,9 +63,9 @@ def test_each_row_agrees_with_a_nodal_flow(written):
             found = rows(tables["buses"], bus=bus.name, phases=name)["v_low_pu"]
             assert found == pytest.approx(voltage, abs=1e-6)
         if bus.line:
-            ends = np.isin([tables["lines"][end] for end in ("from", "to")], bus.neighbours[:1])
-            ends |= np.isin([tables["lines"][end] for end in ("from", "to")], [bus.name])
-            found = tables["lines"]["loading_up_kva"][ends.all(axis=0)].reshape(-1, 2).max(axis=0)
+            lines, ends = tables["lines"], [bus.line.parent, bus.name]
+            own = np.isin(lines["from"], ends) & np.isin(lines["to"], ends)
+            found = lines["loading_up_kva"][own].reshape(-1, 2).max(axis=0)
             most_kva = 1000 * np.abs(flow.currents[bus.name]).max(axis=0)
             assert found == pytest.approx(most_kva, rel=1e-4)
     assert set(tables["taps"]["regulator"]) == set(flow.taps)
@@ -147,3 +148,11 @@ def test_an_edited_tap_or_deadband_fails_the_checks(regulated, tmp_path):
     tables, summary = feederflex.verify(folder, central=False).faults
     assert "taps.csv, line 2: tap_low_pu is 0.9" in tables
     assert "deadband_kw" in summary
+
+
+def test_a_day_that_is_stopped_before_its_first_slot_has_empty_tables():
+    scenario = delta_with_regulator(slots=2)
+    delivered = dispatched_table(scenario, np.zeros((len(scenario.devices), 2, 0)))
+    assert [len(table["slot"]) for table in phase_tables(scenario, delivered, 0).values()] == [
+        0
+    ] * 3
