@@ -14,7 +14,9 @@ Output = NewType("Output", int)  # which may be read too
 # The kernels of each module under `agents`. List a module even if it has only helpers, so that an
 # edit to it changes the cache's key.
 EXPORTS: dict[str, tuple[str, ...]] = {
-    "projection.kernels": ("project_inverter", "project_store", "project_load"),
+    "projection.kernels": ("project_inverter", "project_load", "bound_earnings"),
+    "projection.store_kernels": ("project_store",),
+    "projection.pool_kernels": (),
     "algorithms.admm.kernels": ("cross_line", "add_product", "carry_up", "carry_down"),
     "algorithms.pcpm.kernels": ("own_balance", "add_child", "descend", "reflect"),
 }

@@ -50,11 +50,11 @@ class Devices:
         """
         if step_scale is not None:  # a kernel would read past the end of a shorter one
             step_scale = np.ascontiguousarray(step_scale, float).reshape(self.fallback.shape[-1])
-        nearest = np.empty_like(self.fallback)
+        nearest = np.empty(self.fallback.shape)
         for index, projector in enumerate(self.projectors):
             if self.solver == "direct":
-                nearest[index] = projector.project(
-                    targets[index], self.warm_starts[index], step_scale
+                projector.project_into(
+                    nearest[index], targets[index], self.warm_starts[index], step_scale
                 )
             else:
                 nearest[index] = self._cvxpy_projectors[index].project(targets[index], step_scale)

@@ -1,7 +1,7 @@
 """The `direct` local solver: what one device can do, found without a general optimiser.
 
 Everything here is built on one operation, the projection onto the device's limits, which
-`kernels.py` computes. A `Projector` answers three questions with it.
+`kernels.py` and `store_kernels.py` compute. A `Projector` answers three questions with it.
 
 **Which allowed set-points are nearest to a target?** That is `project`, the step that algorithms
 take in each iteration. A store's projection searches for the prices of its stored energy. The
@@ -9,7 +9,7 @@ caller keeps those prices between calls, as a *warm start*, so that a checkpoint
 
 **Which allowed set-points earn the most at given prices?** That is `best_response`. It is a linear
 program over the limits, and projecting a point that lies very far along the prices solves it. A
-store's search would not settle for so far a point. So a store takes several shorter steps along
+store's search is slow to settle for so far a point. So a store takes several shorter steps along
 the prices, and projects after each: the proximal point method.
 
 **At most how much could any allowed set-points earn?** That is `best_earnings`, and the stopping
@@ -20,17 +20,18 @@ give a true bound, so an unfinished search only makes it looser.
 """
 
 from collections.abc import Sequence
-from math import inf
-from typing import NamedTuple
+from dataclasses import replace
+from math import inf, log10
 
 import numpy as np
 
 from feederflex.agents.compiled.machine_code import kernel
 from feederflex.scenarios.arrays import LOW, UP, Array, P, Q
 from feederflex.scenarios.devices.limits import Device
+from feederflex.scenarios.devices.store import Store, decayed
 
 # How far a point is moved along its prices, in sizes of the device. After the far step, its
-# projection earns the most to one part in a billion. After a store's, the search still settles.
+# projection earns the most to one part in a billion. After a store's, the search is still quick.
 _FAR_STEP = 1e9
 _STORE_STEP = 30.0
 
@@ -39,16 +40,11 @@ _MOST_PROXIMAL_STEPS = 12
 _TEN_TIMES_LONGER_AT = (1, 3, 5)  # these steps
 _SETTLED = 1e-6  # the move, in sizes of the device, below which it ends
 
+# Newton steps in the search for a store's prices. The level holds exactly wherever that ends.
+_MOST_STEPS = 100
+_MOST_STEPS_IN_A_STAGE = 500
 
-class _Accuracy(NamedTuple):
-    """When the search for a store's prices ends. The level holds exactly wherever that is."""
-
-    tolerance: float  # in sizes of the device
-    most_steps: int
-
-
-_EXACT = _Accuracy(tolerance=1e-8, most_steps=2000)
-_ROUGH = _Accuracy(tolerance=1e-5, most_steps=200)
+_ROUNDING = 1e-6  # the most that is forgiven of a level's limits, in sizes of the device
 
 
 class Projector:
@@ -60,6 +56,7 @@ class Projector:
     def __init__(self, device: Device, order_reactive: bool) -> None:
         self.device = device
         self.size = device.size
+        self._has_level = bool(device.store and device.size)  # that its set-points can move
         self._order_reactive = order_reactive
         self._slots = device.lower.shape[1]
         self._shape = (2, 2, self._slots)
@@ -70,9 +67,10 @@ class Projector:
         self._q_max = float(device.upper[Q].max())  # an inverter's, each way and in every slot
         rows = [device.lower[P], device.upper[P]]
         if device.store:
-            rows.extend(device.store.supply)
+            self._supply = _with_a_way_through(device, device.store).supply
+            rows.extend(self._supply)
             self._energy_prices = np.zeros((2, self._slots))
-            self._scratch = np.empty((8, self._slots))
+            self._scratch = np.empty((22, self._slots))
         self._active_limits = np.stack(rows)
 
     def new_warm_start(self) -> Array:
@@ -85,13 +83,24 @@ class Projector:
         Each slot's squared distance is divided by its `step_scale`, which matters only to a store.
         """
         point = np.empty(self._shape)
-        point[...] = target
-        if self.device.store:
-            scale = self._unit_scale if step_scale is None else step_scale
-            self._project_store(point, warm_start, scale, _EXACT)
-        else:
-            self._project_each_slot(point)
+        self.project_into(point, target, warm_start, step_scale)
         return point
+
+    def project_into(
+        self, point: Array, target: Array, warm_start: Array, step_scale: Array | None
+    ) -> None:
+        """Do as `project`, and write the answer to `point`, which must not be `target`."""
+        point[...] = target
+        if self._has_level:
+            scale = self._unit_scale if step_scale is None else step_scale
+            if not self._search(point, warm_start, scale, _MOST_STEPS):
+                self._search_in_stages(point, target, warm_start, scale)
+        elif rating := self.device.rating:
+            kernel("project_inverter")(
+                point, self._active_limits, self._slots, self._order_reactive, self._q_max, rating
+            )
+        else:
+            kernel("project_load")(point, self._box, self._slots, self._order_reactive)
 
     def best_response(self, prices: Array) -> Array:
         """Return the allowed set-points that earn the most at these prices."""
@@ -116,74 +125,104 @@ class Projector:
         `prices`, `warm_starts` and `rounds` have a row for each. The bound is tight if the allowed
         set-points `near` earn the most. If they do not, more `rounds` tighten that of a store.
         """
-        largest_prices = np.abs(prices).max(axis=(1, 2, 3))
-        # Start with what the far step may miss. If z is the projection of near + step·c, then
-        # c·y ≤ c·z + |y - near|²/(4·step) for every allowed y.
-        earnings: Array = largest_prices * (self._slots * 2 * self.size / _FAR_STEP)
-        if self.device.store and self.size:
-            prices = prices.copy()
-            for row in largest_prices.nonzero()[0]:
-                step = _STORE_STEP * self.size / largest_prices[row]
-                earnings[row] += self._price_stored_energy(
-                    prices[row], near, step, warm_starts[row], rounds[row]
-                )
-        steps = _FAR_STEP * self.size / np.where(largest_prices, largest_prices, 1.0)
-        best = np.ascontiguousarray(near + steps[:, None, None, None] * prices)
-        for point in best:
-            self._project_each_slot(point)
-        earnings += (prices * best).sum(axis=(1, 2, 3))
+        rows = len(prices)
+        # The kernels would read past the end of smaller arrays.
+        prices = np.ascontiguousarray(prices, float).reshape(rows, *self._shape)
+        near = np.ascontiguousarray(near, float).reshape(self._shape)
+        if self._has_level:
+            net_prices, earnings = self._price_stored_energy(prices, near, warm_starts, rounds)
+        else:
+            net_prices, earnings = prices, np.zeros(rows)
+        kernel("bound_earnings")(
+            earnings,
+            net_prices,
+            prices,
+            near,
+            self._box,
+            rows,
+            self._slots,
+            self._order_reactive,
+            self._q_max,
+            self.device.rating,
+            self.size,
+            _FAR_STEP,
+        )
         return earnings
 
     def _price_stored_energy(
-        self, prices: Array, near: Array, step: float, warm_start: Array, rounds: int
-    ) -> float:
-        """Take the cost of stored energy off `prices` in place. Return the supply's worth.
+        self, prices: Array, near: Array, warm_starts: Sequence[Array], rounds: Sequence[int]
+    ) -> tuple[Array, Array]:
+        """Return each row of `prices` less the cost of stored energy, and the supply's worth.
 
         The prices of energy come from `rounds` steps of the proximal point method. The bound is
         true for any that fall over time, and for any price on the upper power between those of
         charge and discharge.
         """
-        assert self.device.store
-        accuracy = _EXACT if rounds > 1 else _ROUGH
-        for _ in range(rounds):
-            near = np.ascontiguousarray(near + step * prices)
-            self._project_store(near, warm_start, self._unit_scale, accuracy)
-        paid_by_upper = self._scratch[0]  # where the kernel leaves it
-        prices[P, UP] -= paid_by_upper / step
-        prices[P, LOW] += warm_start[LOW] / step
-        return float(np.vdot(warm_start, self.device.store.supply)) / step
+        inverse_steps = np.abs(prices).max(axis=(1, 2, 3)) / (_STORE_STEP * self.size)
+        moves = prices / np.where(inverse_steps, inverse_steps, 1.0)[:, None, None, None]
+        energy_prices = np.zeros((len(prices), 2, self._slots))
+        paid_by_upper = np.zeros((len(prices), self._slots))
+        for row in inverse_steps.nonzero()[0].tolist():
+            point = near
+            for _ in range(rounds[row]):
+                point = point + moves[row]
+                self._search(point, warm_starts[row], self._unit_scale, _MOST_STEPS)
+                energy_prices[row] = warm_starts[row]
+                paid_by_upper[row] = self._scratch[0]  # where the kernel leaves it
+        net_prices = prices.copy()
+        net_prices[:, P, UP] -= inverse_steps[:, None] * paid_by_upper
+        net_prices[:, P, LOW] += inverse_steps[:, None] * energy_prices[:, LOW]
+        worth = (energy_prices * self._supply).sum(axis=(1, 2))
+        return net_prices, inverse_steps * worth
 
-    def _project_store(
-        self, point: Array, warm_start: Array, step_scale: Array, accuracy: _Accuracy
+    def _search_in_stages(
+        self, point: Array, target: Array, warm_start: Array, step_scale: Array
     ) -> None:
-        """Project a point in place onto all of a store's limits."""
-        device, store = self.device, self.device.store
+        """Project onto a store's limits afresh, when the search from `warm_start` did not settle.
+
+        A far target makes the problem almost linear, and Newton's steps short. But its prices are
+        about ten times those of a target that is a tenth as far. So start near, and move out.
+        """
+        distance = float(np.abs(target).max()) / self.size
+        stages = int(log10(distance)) if 1 < distance < inf else 0
+        warm_start[...] = 0
+        for stage in range(stages, -1, -1):
+            point[...] = np.multiply(target, 0.1**stage)
+            warm_start *= 10
+            self._search(point, warm_start, step_scale, _MOST_STEPS_IN_A_STAGE)
+
+    def _search(self, point: Array, warm_start: Array, step_scale: Array, most_steps: int) -> bool:
+        """Project a point in place onto a store's limits. Return whether the prices settled."""
+        store = self.device.store
         assert store
-        if not device.rating:  # so it has no reactive power
-            point[Q] = 0
-        self._energy_prices[...] = warm_start
-        kernel("project_store")(
+        self._energy_prices[...] = warm_start  # which checks its shape, as the kernel cannot
+        is_settled: bool = kernel("project_store")(
             point,
-            self._active_limits,
-            step_scale,
             self._energy_prices,
+            step_scale,
+            most_steps,
+            self._active_limits,
             self._scratch,
             self._slots,
             self._order_reactive,
             self._q_max,
-            device.rating or inf,
+            self.device.rating or inf,
             store.keep,
             store.loss,
-            accuracy.tolerance * self.size,
-            accuracy.most_steps,
+            self.size,
         )
         warm_start[...] = self._energy_prices
+        return is_settled
 
-    def _project_each_slot(self, point: Array) -> None:
-        """Project a point in place onto all limits but those on a store's level."""
-        if rating := self.device.rating:
-            kernel("project_inverter")(
-                point, self._active_limits, self._slots, self._order_reactive, self._q_max, rating
-            )
-        else:
-            kernel("project_load")(point, self._box, self._slots, self._order_reactive)
+
+def _with_a_way_through(device: Device, store: Store) -> Store:
+    """Widen a store's rooms by the rounding with which it may miss them even when uncontrolled.
+
+    A car that must charge flat out may fall short in the ninth digit. No set-points would then be
+    allowed, so the prices of its energy would run away, and take the bound on its earnings along.
+    """
+    power = store.uncontrolled_power(device.fallback[P], device.lower[P], device.upper[P])
+    needed = np.stack([store.used(power), -decayed(power, store.keep)])
+    if 0 < (needed - store.rooms).max() <= _ROUNDING * device.size:
+        return replace(store, rooms=np.maximum(store.rooms, needed))
+    return store
