@@ -32,7 +32,7 @@ from feederflex.scenarios.problem import build_problem
 from feederflex.scenarios.staging import replacing_together, settle
 
 _NAMED_IN_A_NOTE = 4
-_TARGET_ERROR_PU = 0.002
+_TARGET_ERROR_PU, _TARGET_WITH_PHASES_PU = 0.002, 0.0001
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,7 +108,7 @@ def import_feeder(
         if error_pu >= 5e-6:  # so it does not print as zero
             line += f", {where}"
         summary += (line,)
-        if error_pu > _TARGET_ERROR_PU:
+        if error_pu > _target_pu(grid):
             warnings.append(line)
     imported = Imported(
         path,
@@ -136,6 +136,11 @@ def _check_destination(source: Path, path: Path, force: bool) -> Path:
         if os.path.lexists(target) and not force:
             raise InputError(f"{target}: exists already; use --force to replace it")
     return profiles_path
+
+
+def _target_pu(grid: Grid) -> float:
+    """Return the voltage error above which the import warns."""
+    return _TARGET_WITH_PHASES_PU if grid.circuit else _TARGET_ERROR_PU
 
 
 def _rated_lines(feeder: Feeder) -> int:
@@ -206,7 +211,7 @@ def _fidelity_advice(grid: Grid, found: Converted, errors: dict[str, float]) -> 
             f"{sum(load.p_kw for load in lost):,.1f} kW of the file's load has no supply and is "
             f"left out, at buses {buses}. Is a switch or a fuse open?"
         )
-    if (error := max(errors.values(), default=0)) > _TARGET_ERROR_PU:
+    if (error := max(errors.values(), default=0)) > _target_pu(grid):
         whose = f"those of {grid.solver}" if grid.solver else f"{grid.tool}'s"
         yield f"Voltages differ from {whose} by up to {error:.4f} pu, for the reasons above."
 

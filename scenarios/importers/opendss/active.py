@@ -21,6 +21,7 @@ _INDEXED = {
     "pvsystem": dss.PVsystems,
     "storage": dss.Storages,
 }
+DEVICE_CLASSES = tuple(_INDEXED)
 # Within its class, of each element that has been listed. A process reads only one circuit.
 _indices: dict[str, int] = {}
 

@@ -1,11 +1,10 @@
 """Reads the circuit that OpenDSS has solved conductor by conductor, from YPrim and NodeRef."""
 
-import cmath
 import contextlib
 import math
 from dataclasses import replace
+from itertools import permutations
 
-import numpy as np
 from opendssdirect import DSSException, dss
 
 from feederflex.scenarios.errors import InputError
@@ -16,41 +15,42 @@ from feederflex.scenarios.importers.opendss.branches import Element
 from feederflex.scenarios.importers.opendss.devices import KINDS, add_devices
 from feederflex.scenarios.importers.opendss.hookups import add_hookups
 from feederflex.scenarios.importers.opendss.routes import Routes
+from feederflex.scenarios.importers.opendss.script import quoted
 from feederflex.scenarios.importers.opendss.shapes import add_day
+from feederflex.scenarios.importers.opendss.sources import add_sources
 from feederflex.scenarios.importers.phases.circuit import (
     EARTH,
     Circuit,
     Node,
     Primitive,
     Snapshot,
-    Source,
 )
+from feederflex.scenarios.importers.phases.tree import paths_of, reach
 
 _ROOT3 = math.sqrt(3)
 _TOLERANCES = 1e-10, 1e-8, 1e-6
 _MAX_ITERATIONS = 500
+_IMPEDANCE = 2  # the load model
 _NOTICEABLE_PU, _LARGE_PU = 5e-4, 0.01
-_ODD_SOURCE = (
-    "A source that is not an earthed, positive-sequence wye is an element behind the meter"
-)
 
 
 def read_phases(grid: Grid, shape_kind: str, day: str | None) -> None:
     """Fill the grid, with its `circuit`."""
+    nodes = active.nodes()
+    switched = capacitors.switched(grid)
+    grid.circuit = circuit = Circuit(Snapshot({}, {}, {}))
+    sources = [active.primitive(name, nodes) for name in active.each("vsource", grid)]
+    windings = _add_elements(grid, circuit, nodes)
+    _turn_floating_wyes(grid, [*sources, *circuit.elements], windings, nodes)
     as_written = active.volts()
     _solve_by_the_loads_models()
     nodes = active.nodes()
-    switched = capacitors.switched(grid)
-    grid.circuit = circuit = Circuit(Snapshot(active.volts(), {}, {}))
-    sources = [active.primitive(name, nodes) for name in active.each("vsource", grid)]
-    windings = _add_elements(grid, circuit, nodes)
+    circuit.solved.volts.update(active.volts())
     device_nodes = [active.terminals(nodes) for kind in KINDS for _ in active.each(kind, Grid(""))]
     _split_routes(grid, circuit, sources, device_nodes)
 
     stated_v = active.stated_bases_v()
-    for source in sources:
-        dss.Circuit.SetActiveElement(source.name)
-        _add_source(source, grid, circuit, stated_v)
+    add_sources(grid, circuit, sources, stated_v)
     levels.add_bases(circuit, windings, stated_v)
     _add_buses(grid, circuit, as_written)
     for index, element in enumerate(circuit.elements):
@@ -83,7 +83,8 @@ def _solve_by_the_loads_models() -> None:
             return
     raise InputError(
         "OpenDSS finds a power flow for it only by turning loads into impedances below their "
-        "Vminpu. Here they follow their models at any voltage, so lower the load"
+        "Vminpu. Here they follow their models at any voltage, so lower the load, look for one "
+        "that is earthed on a three-wire system, or import it with --balanced"
     )
 
 
@@ -104,6 +105,31 @@ def _add_elements(
     return windings
 
 
+def _turn_floating_wyes(
+    grid: Grid,
+    elements: list[Primitive],
+    windings: dict[str, list[levels.Winding]],
+    nodes: list[Node],
+) -> None:
+    """Constant power to earth has no stable power flow where nothing else earths the phases."""
+    wires = [element for element in elements if element.name not in windings]
+    pairs = list(paths_of(wire for wire in wires if not wire.name.startswith("capacitor.")))
+    for winding in (winding for own in windings.values() for winding in own):
+        pairs += permutations(winding.ends, 2)
+    earthed = reach(pairs, [EARTH])
+    floating = []
+    for kind in active.DEVICE_CLASSES:
+        for name in active.each(kind, Grid("")):
+            *phases, star = active.terminals(nodes)
+            if len(phases) == 3 and star == EARTH and not any(node in earthed for node in phases):
+                floating += [] if kind == "load" and dss.Loads.Model() == _IMPEDANCE else [name]
+    for name in floating:
+        dss.Text.Command(f"edit {quoted(name)} conn=delta")
+        grid.notes.warn("A wye on a three-wire system is taken as a delta, also in OpenDSS", name)
+    if floating:
+        dss.Solution.SolveNoControl()
+
+
 def _split_routes(
     grid: Grid, circuit: Circuit, sources: list[Primitive], device_nodes: list[list[Node]]
 ) -> None:
@@ -117,55 +143,6 @@ def _split_routes(
         if node[0] not in with_neutrals:
             circuit.moved[node] = part
             grid.notes.add(remarks.SPLIT_ROUTES, f"{part} from {node[0]}", part)
-
-
-def _add_source(
-    element: Primitive, grid: Grid, circuit: Circuit, stated_v: dict[str, float]
-) -> None:
-    name, bus, phases = element.name, active.bus(), dss.CktElement.NumPhases()
-    terminals, volts = element.nodes[:phases], circuit.solved.volts
-    if len(circuit.buses_of(element)) > 1:
-        raise InputError(f"{name}: a source must stand between one bus and the earth")
-    if not element.paths.any() or not any(volts.get(node) for node in terminals):
-        grid.notes.add(remarks.OUT_OF_SERVICE, name)
-        return
-    if phases > 3:
-        raise InputError(f"{name}: has {phases} phases, and a source may have three at most")
-    rated_v = 1000 * active.number("basekv") / (2 * math.sin(math.pi / phases) if phases > 1 else 1)
-    base_v = stated_v[bus] if abs(stated_v[bus] - rated_v) < 0.2 * rated_v else rated_v
-    voltage_pu, angle_deg = active.number("pu") * rated_v / base_v, active.number("angle")
-    circuit.bases_v[bus] = base_v
-    if phases == 2:
-        circuit.split_phase.add(bus)
-
-    turn = {"n": -1, "z": 0}.get(active.text("sequence")[0], 1)
-    shape = np.exp(-2j * np.pi * turn * np.arange(phases) / phases)
-    usual = np.exp(-2j * np.pi * np.arange(phases) / 3)
-    siemens = element.siemens[:phases, :phases]
-    is_wye = element.nodes == [(bus, n + 1) for n in range(phases)] + [EARTH] * phases
-    is_symmetric = np.abs(siemens - siemens.T).max() < 1e-9 * np.abs(siemens).max()
-    if is_wye and is_symmetric and np.allclose(shape, usual) and element.paths.any(axis=1).all():
-        ohm = np.linalg.inv(siemens)
-        mutual = ohm[0, 1] if phases > 1 else 0
-        source = Source(terminals, ohm[0, 0] - mutual, ohm[0, 0] + 2 * mutual, angle_deg)
-    else:
-        # An ideal source at a bus of its own gives the voltages that stand behind the impedance.
-        circuit.behind[bus] = name
-        bus, own = name, [(name, n + 1) for n in range(phases)]
-        source, circuit.bases_v[name] = Source(own, angle_deg=angle_deg), base_v
-        behind = np.vstack([np.diag(shape / usual), np.zeros((phases, phases))])
-        across = np.hstack([-behind, np.eye(2 * phases)])
-        siemens = across.conj().T @ element.siemens @ across
-        circuit.elements.append(Primitive.of(name, own + element.nodes, siemens, has_core=True))
-        first = cmath.rect(voltage_pu * base_v, math.radians(angle_deg))
-        volts |= dict(zip(own, (first * usual).tolist(), strict=True))
-        grid.notes.add(_ODD_SOURCE + ", so the meter includes its losses", name, name)
-    if bus in circuit.sources:
-        raise InputError(
-            f"{name}: is a second source at bus {bus}; write them as one source of three phases, "
-            "or import it with --balanced"
-        )
-    circuit.sources[bus], grid.sources_pu[bus] = source, voltage_pu
 
 
 def _add_buses(grid: Grid, circuit: Circuit, as_written: dict[Node, complex]) -> None:

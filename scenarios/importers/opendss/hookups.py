@@ -3,17 +3,27 @@
 import math
 from dataclasses import replace
 
+import numpy as np
 from opendssdirect import dss
 
 from feederflex.scenarios.errors import InputError
 from feederflex.scenarios.importers.grid import Grid, tidy
 from feederflex.scenarios.importers.opendss import active
-from feederflex.scenarios.importers.phases.circuit import EARTH, Circuit, Hookup, Node, Pair
+from feederflex.scenarios.importers.phases.circuit import (
+    EARTH,
+    Circuit,
+    Hookup,
+    Node,
+    Pair,
+    Primitive,
+)
 
 # By OpenDSS's number for the model, the exponents of voltage in active and reactive power.
 _EXPONENTS = {1: (0, 0), 2: (2, 2), 3: (0, 2), 5: (1, 1), 6: (0, 0), 7: (0, 2)}
 _CVR, _ZIP = 4, 8
 _STEADY_KVAR = 6, 7  # these models' kvar follows no multiplier or shape
+_OTHER_KV = "These loads' kV is far from their voltage, so the script does not give them their kW"
+_EARTHING_SIEMENS = 1e6
 _FLOATING = "A wye whose star point is joined to nothing else is taken as a delta"
 
 
@@ -40,7 +50,7 @@ def add_hookups(grid: Grid, circuit: Circuit, nodes: list[Node]) -> None:
                     f"{id}: its current flows through {node[0]}.{node[1]}, which only other loads "
                     "or generators join; earth that node, or import it with --balanced"
                 )
-        circuit.hookups[id] = Hookup(legs, {})
+        circuit.hookups[id] = Hookup([_with_corner(leg, circuit) for leg in legs], {})
         return stretch
 
     for unit in (*grid.fixed, *grid.pv, *grid.batteries):
@@ -48,15 +58,33 @@ def add_hookups(grid: Grid, circuit: Circuit, nodes: list[Node]) -> None:
     for index, load in enumerate(grid.loads):
         stretch = hook_up(load.id, load.bus)
         hookup, model = circuit.hookups[load.id], 2 if is_admittance else int(dss.Loads.Model())
+        is_line_to_line = _is_wye() and len(hookup.legs) in (2, 3)
+        rated_kv = stretch * dss.Loads.kV() / (math.sqrt(3) if is_line_to_line else 1)
         if keys := _response(model, load.id, grid):
-            is_line_to_line = _is_wye() and len(hookup.legs) in (2, 3)
-            rated_kv = stretch * dss.Loads.kV() / (math.sqrt(3) if is_line_to_line else 1)
             hookup.keys.update(keys, rated_kv=tidy(rated_kv))
+        across_kv = max(abs(circuit.volts_across(*leg)) for leg in hookup.legs) / 1000
+        if load.p_kw and load.bus in grid.solved_pu and not 0.7 < across_kv / rated_kv < 1.4:
+            grid.notes.warn(_OTHER_KV, load.id, load.bus)
         if model in _STEADY_KVAR and dss.Loads.kvar():
             grid.loads[index] = replace(load, q_kvar=0.0)
             remark = "The kvar of a load of model 6 or 7 is a load of its own, with no profile"
             grid.add_fixed(f"{load.id}-kvar", load.bus, 1j * dss.Loads.kvar(), remark)
             circuit.hookups[f"{load.id}-kvar"] = hookup
+
+
+def _with_corner(leg: Pair, circuit: Circuit) -> Pair:
+    """Where earth is a corner of a delta, make it a conductor, so that the leg joins two phases."""
+    node = leg[0] if leg[1] == EARTH else leg[1]
+    is_raised = abs(circuit.volts_across(node)) > 1.5 * circuit.bases_v.get(node[0], math.inf)
+    if EARTH not in leg or not is_raised or node[0] in circuit.split_phase:
+        return leg
+    corner = node[0], 0
+    if corner not in circuit.solved.volts:
+        circuit.solved.volts[corner] = 0j
+        siemens = _EARTHING_SIEMENS * np.array([[1, -1], [-1, 1]], complex)
+        earthing = Primitive.of(f"corner-{node[0]}", [corner, EARTH], siemens, has_core=False)
+        circuit.elements.append(earthing)
+    return (node, corner) if leg[1] == EARTH else (corner, node)
 
 
 def _is_wye() -> bool:

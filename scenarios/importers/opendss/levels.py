@@ -21,7 +21,7 @@ _OPPOSED = math.radians(160)
 
 class Winding(NamedTuple):
     bus: str
-    nodes: list[Node]
+    ends: list[Node]
     rated_v: float  # across a single one, and otherwise from phase to neutral
     phases: int
 
@@ -31,10 +31,14 @@ def windings_of(transformer: Primitive) -> list[Winding]:
     phases, each = dss.CktElement.NumPhases(), dss.CktElement.NumConductors()
     buses = [name.partition(".")[0].lower() for name in dss.CktElement.BusNames()]
     rated_v = [1000 * kv / (_ROOT3 if phases > 1 else 1) for kv in active.numbers("kvs")]
-    return [
-        Winding(bus, transformer.nodes[index * each : (index + 1) * each], rated_v[index], phases)
-        for index, bus in enumerate(buses)
-    ]
+    connections = active.text("conns").strip("[] ").replace(",", " ").split()
+    windings = []
+    for index, bus in enumerate(buses):
+        # A delta has a terminal for a star point too, which is joined to nothing.
+        count = phases if phases > 2 and connections[index] == "delta" else each
+        ends = transformer.nodes[index * each :][:count]
+        windings.append(Winding(bus, ends, rated_v[index], phases))
+    return windings
 
 
 def add_bases(
@@ -75,7 +79,7 @@ def _at(bus: str, windings: list[Winding]) -> list[Winding]:
 
 
 def _is_centre_tap(windings: list[Winding]) -> bool:
-    ends = {node for winding in windings for node in winding.nodes}
+    ends = {node for winding in windings for node in winding.ends}
     return [winding.phases for winding in windings] == [1, 1] and len(ends) == 3
 
 
@@ -90,5 +94,5 @@ def _phase_v(windings: list[Winding], circuit: Circuit, is_split: bool) -> float
     first = windings[0]
     if first.phases > 1 or _is_centre_tap(windings):
         return first.rated_v
-    low, high = sorted(abs(circuit.solved.volts.get(node, 0)) for node in first.nodes)
+    low, high = sorted(abs(circuit.solved.volts.get(node, 0)) for node in first.ends)
     return first.rated_v / (1 if low < 0.5 * high else 2 if is_split else _ROOT3)

@@ -78,7 +78,7 @@ def _control(
     name: str, element: Primitive, grid: Grid, circuit: Circuit, nodes: list[Node]
 ) -> Control:
     """Read the active control."""
-    number, volts = active.number, circuit.solved.volts
+    number = active.number
     settings = Regulator(
         name,
         "",
@@ -99,7 +99,7 @@ def _control(
 
     first = (winding - 1) * _each(element)
     pairs = _winding_pairs(element, winding, circuit)
-    across = [volts.get(one, 0) - volts.get(other, 0) for one, other in pairs]
+    across = [circuit.volts_across(one, other) for one, other in pairs]
     if pt_phase.isdigit():
         phase = int(pt_phase) - 1 if int(pt_phase) <= len(pairs) and not remote else 0
     else:
@@ -107,10 +107,10 @@ def _control(
         if len(pairs) > 1:
             grid.notes.warn(_ONE_PHASE + _BEWARE, name)
     if (remote or drop_size_v) and (local_v := across[phase] / pt_ratio):
-        out_a = -(element.siemens @ [volts.get(node, 0) for node in element.nodes])[first + phase]
+        out_a = -(element.siemens @ list(map(circuit.volts_across, element.nodes)))[first + phase]
         if remote:
             other = remote[1] if dss.Transformers.IsDelta() and len(remote) > 1 else EARTH
-            reading_v = (volts.get(remote[0], 0) - volts.get(other, 0)) / remote_ratio
+            reading_v = circuit.volts_across(remote[0], other) / remote_ratio
             # A transformer on the way shifts the phase by a multiple of 30°, which is no drop.
             lag = math.remainder(cmath.phase(reading_v / local_v), math.pi / 6)
         else:
@@ -135,7 +135,7 @@ def _control(
 
 def _winding_pairs(element: Primitive, winding: int, circuit: Circuit) -> list[Pair]:
     """Return the ends of each phase of a winding, and leave that winding the active one."""
-    each, volts = _each(element), circuit.solved.volts
+    each = _each(element)
     *phases, last = element.nodes[(winding - 1) * each : winding * each]
     dss.Transformers.Name(element.name.partition(".")[2])
     dss.Transformers.Wdg(winding)
@@ -144,7 +144,5 @@ def _winding_pairs(element: Primitive, winding: int, circuit: Circuit) -> list[P
     # Which way a delta turns depends on the other winding, so ask for its first voltage.
     corners = phases if len(phases) > 2 else [*phases, last]
     first_v = active.phasors(dss.Transformers.WdgVoltages())[0]
-    step = min(
-        (1, -1), key=lambda s: abs(volts.get(corners[0], 0) - volts.get(corners[s], 0) - first_v)
-    )
+    step = min((1, -1), key=lambda s: abs(circuit.volts_across(corners[0], corners[s]) - first_v))
     return [(node, corners[(i + step) % len(corners)]) for i, node in enumerate(phases)]

@@ -119,10 +119,13 @@ class Circuit:
     def buses_of(self, element: Primitive) -> list[str]:
         return list(dict.fromkeys(self.bus_of(node) for node in element.nodes if node != EARTH))
 
+    def volts_across(self, node: Node, other: Node = EARTH) -> complex:
+        """At the operating point."""
+        return self.solved.volts.get(node, 0j) - self.solved.volts.get(other, 0j)
+
     def is_live(self, node: Node, other: Node = EARTH) -> bool:
         """Whether there is as much voltage between two nodes as a phase has."""
-        volts = self.solved.volts
-        across_v = abs(volts.get(node, 0) - volts.get(other, 0))
+        across_v = abs(self.volts_across(node, other))
         least_pu = _LIVE_BEYOND_3_PU if node[1] > 3 and other == EARTH else _LIVE_PU
         return across_v > least_pu * self.bases_v.get(self.bus_of(node), np.inf)
 

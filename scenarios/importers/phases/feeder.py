@@ -37,7 +37,9 @@ def as_feeder(
         lines.append(Line(link.start, link.end, id=link.id))
         for one in group:
             regulator = _regulator(one, group, link, circuit, names, grid)
-            elements.append(_element(one, link, circuit, names, regulator))
+            elements.append(
+                _element(_derated(one, group, circuit), link, circuit, names, regulator)
+            )
             regulators += [regulator] if regulator else []
     shunts = [
         Shunt(e.name, bus, names.of(e.nodes), None, None, *_matrices(e))
@@ -67,6 +69,17 @@ def as_feeder(
 def _outward(element: Primitive, link: Link, circuit: Circuit) -> Primitive:
     is_far = [circuit.bus_of(node) == link.end for node in element.nodes]
     return element.with_rows(sorted(range(len(is_far)), key=is_far.__getitem__))
+
+
+def _derated(element: Primitive, group: list[Primitive], circuit: Circuit) -> Primitive:
+    """A feeder adds the ratings on a conductor, but a closed delta carries √3 times a unit's."""
+    if element.code or len(group) != 3:
+        return element
+    units_at = Counter(node for unit in group for node in set(unit.nodes))
+    buses = list(map(circuit.bus_of, element.nodes))
+    shared = Counter(circuit.bus_of(node) for node in element.nodes if units_at[node] == 2)
+    shares = [math.sqrt(3) / 2 if shared[bus] == buses.count(bus) == 2 else 1.0 for bus in buses]
+    return replace(element, ratings_a=element.ratings_a * shares)
 
 
 class _Codes:

@@ -52,6 +52,9 @@ class Names:
         for node in own:
             if node == neutral:
                 letters[node] = conductors.NEUTRAL
+            elif node[1] == 0:  # a delta's earthed corner
+                free = (_USUAL[n] for n in (1, 2, 3) if (node[0], n) not in own)
+                letters[node] = next(free, _SPARE[-1])
             elif node[1] < 10:
                 letters[node] = _USUAL[node[1]] if node[1] <= 3 else str(node[1])
         rest = [node for node in nodes if node not in letters]

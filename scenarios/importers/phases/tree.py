@@ -20,6 +20,7 @@ from feederflex.scenarios.importers.phases.circuit import (
 
 # The link to a third winding has this many times the winding's own admittance.
 _LINK_STIFFNESS = 1e5
+_STIFFEST_PU = 1e8
 _THIRD_WINDING = "A third winding reaches its bus through spare conductors at the second's"
 _ABSORBED = "Buses on routes that each bring some phases to a bus become conductors of another"
 _RATINGS_LOST = "These lie within one bus, where routes meet, and lose their ratings and controls"
@@ -28,9 +29,9 @@ _RATINGS_LOST = "These lie within one bus, where routes meet, and lose their rat
 def make_radial(grid: Grid, circuit: Circuit, sources: Iterable[str]) -> None:
     """Change the circuit's elements, and give the grid a link for each pair of joined buses."""
     starts = [node for bus in sources for node in circuit.sources[bus].nodes]
-    fed_from = _reach(circuit.elements, starts)
+    fed_from = reach(paths_of(circuit.elements), starts)
     order = {bus: i for i, bus in enumerate(dict.fromkeys(map(circuit.bus_of, fed_from)))}
-    earthed = _reach(circuit.elements, [EARTH])
+    earthed = reach(paths_of(circuit.elements), [EARTH])
     kept = {*fed_from, EARTH, *(node for node in earthed if circuit.bus_of(node) in order)}
     circuit.elements = list(_supplied(grid, circuit, kept))
     _carry_third_windings(grid, circuit, order)
@@ -47,16 +48,16 @@ def _links(circuit: Circuit) -> list[Link]:
     return [Link(" + ".join(own), start, end, 0) for (start, end), own in names.items()]
 
 
-def _paths(elements: Iterable[Primitive]) -> Iterator[Pair]:
+def paths_of(elements: Iterable[Primitive]) -> Iterator[Pair]:
     for element in elements:
         for row, column in np.argwhere(element.paths).tolist():
             yield element.nodes[row], element.nodes[column]
 
 
-def _reach(elements: list[Primitive], starts: list[Node]) -> dict[Node, Node]:
+def reach(paths: Iterable[Pair], starts: list[Node]) -> dict[Node, Node]:
     """Return each node that can be reached, but not through earth, and the one before it."""
     onward = defaultdict(list)
-    for one, other in _paths(elements):
+    for one, other in paths:
         if other != EARTH:
             onward[one].append(other)
     queue, before = list(starts), {node: node for node in starts}
@@ -83,7 +84,14 @@ def _supplied(grid: Grid, circuit: Circuit, kept: Collection[Node]) -> Iterator[
         # What is left of an open switch is the rounding error of its huge admittance.
         least = max(OPEN_SIEMENS, 1e-12 * np.abs(whole.siemens).max())
         if element.nodes and np.abs(element.siemens).max() > least:
-            yield element
+            yield _softened(element, circuit)
+
+
+def _softened(element: Primitive, circuit: Circuit) -> Primitive:
+    """Give a switch of next to no impedance enough that rounding does not swamp its current."""
+    base_kv = min(circuit.bases_v[bus] for bus in circuit.buses_of(element)) / 1000
+    excess = np.abs(element.siemens).max() * base_kv**2 / _STIFFEST_PU
+    return replace(element, siemens=element.siemens / excess) if excess > 1 else element
 
 
 def _carry_third_windings(grid: Grid, circuit: Circuit, order: dict[str, int]) -> None:
@@ -129,11 +137,11 @@ def _merge_routes(grid: Grid, circuit: Circuit, starts: list[Node]) -> None:
     """Remove loops of buses that are loops of no phase. A true mesh is left, to be refused."""
     bus_of = circuit.bus_of
     fed_from: dict[Node, str] = {}  # the last other bus on the way to each node
-    for node, before in _reach(circuit.elements, starts).items():
+    for node, before in reach(paths_of(circuit.elements), starts).items():
         is_within = bus_of(before) == bus_of(node)
         fed_from[node] = fed_from.get(before, "") if is_within else bus_of(before)
     fed_from = {node: bus for node, bus in fed_from.items() if circuit.is_live(node)}
-    for one, other in _paths(circuit.elements):
+    for one, other in paths_of(circuit.elements):
         is_between = one in fed_from and other in fed_from and bus_of(one) != bus_of(other)
         if is_between and fed_from[one] != bus_of(other) and fed_from[other] != bus_of(one):
             return

@@ -305,6 +305,11 @@ ODD = {
         new load.low phases=1 bus1=low.3 kv=4.16 kw=100""",
     "series capacitor": """new capacitor.s bus1=mid bus2=beyond kv=1 kvar=900
         new load.beyond phases=1 bus1=beyond.3 kv=7.2 kw=300""",
+    "a source for each phase": """edit vsource.source phases=1 basekv=7.2 bus1=sourcebus.1
+        new vsource.b phases=1 basekv=7.2 bus1=sourcebus.2 angle=-101 pu=1.01
+        new vsource.c phases=1 basekv=7.2 bus1=sourcebus.3 angle=140""",
+    "earthed corner": """new transformer.t buses=[mid x.1.0.3] conns=[delta delta] kvs=[12.47 .48]
+        new load.x bus1=x.1.0.3 conn=delta kv=.48 kw=50""",
     "admittance loads": "set loadmodel=admittance",
 }
 
@@ -314,6 +319,37 @@ ODD = {
 def test_an_unusual_circuit_has_opendss_s_voltages(tmp_path, name):
     _, flow = uncontrolled(checked(tmp_path, TRUNK + ODD[name]).scenario)
     assert 0.95 < flow.voltage_pu.min() <= flow.voltage_pu.max() < 1.05
+
+
+@slow
+def test_a_switch_of_no_impedance_leaves_the_meter_exact(tmp_path):
+    switch = "new line.s bus1=mid bus2=s switch=y r1=1e-9 r0=1e-9 x1=0 x0=0\n"
+    result = imported(tmp_path, f"{TRUNK}{switch}new load.s bus1=s kw=100", "a.dss")
+    expected = opendss(f"{TRUNK}new load.s bus1=mid kw=100").Circuit.TotalPower()
+    assert 1000 * uncontrolled(result.scenario)[1].meter[:, 0] == pytest.approx(expected, abs=0.01)
+
+
+@slow
+def test_a_wye_on_three_wires_becomes_a_delta_and_an_odd_kv_is_named(tmp_path):
+    loads = "new pvsystem.p bus1=t kv=.48 kva=60 pmpp=50\nnew load.k 1 mid.1 12.47 50"
+    result = imported(tmp_path, TRUNK + bank("t", "delta", "delta") + loads, "a.dss")
+    assert (result.scenario.pv[0].connection, result.voltage_error_pu < 1e-6) == ("delta", True)
+    assert warned(result, "three-wire", "pvsystem.p")
+    assert warned(result, "kV is far", "load.k")
+
+
+@slow
+def test_a_closed_delta_of_single_units_is_full_at_their_ratings(tmp_path):
+    units = "".join(
+        f"new transformer.u{n} phases=1 buses=[mid.{n} x.{n}.{n % 3 + 1}] kvs=[7.2 .48] "
+        "kvas=[100 100] xhl=.1 %loadloss=.01\n"
+        for n in (1, 2, 3)
+    )
+    text = f"{TRUNK}load.mid.kw=0\n{units}new load.x bus1=x conn=delta kv=.48 kw=300 pf=1 model=5"
+    problem, flow = uncontrolled(imported(tmp_path, text, "a.dss").scenario)
+    owners = problem.network().rated_places.owners
+    shares = flow.rating_shares[[owner == "mid-x" for owner in owners]]
+    assert shares == pytest.approx(1, abs=0.002)
 
 
 @slow
