@@ -20,8 +20,8 @@ from feederflex.scenarios.importers.conversion import Converted, convert
 from feederflex.scenarios.importers.days import SHIPPED, day_error, with_a_day
 from feederflex.scenarios.importers.formats import read_grid, recognise
 from feederflex.scenarios.importers.grid import Grid
+from feederflex.scenarios.importers.opendss.switching import with_switching
 from feederflex.scenarios.importers.phases.conversion import ConvertedPhases, convert_phases
-from feederflex.scenarios.importers.phases.switching import with_switching
 from feederflex.scenarios.importers.placing import Placement, Placer
 from feederflex.scenarios.importers.taps import frozen_taps
 from feederflex.scenarios.inputs import caps
@@ -175,8 +175,9 @@ def _summary(source: Path, grid: Grid, found: Converted, scenario: Scenario) -> 
     worst = max(errors, key=errors.__getitem__, default="")
     if feeder.is_unbalanced:
         lines.append(
-            f"Voltage error against {grid.solver or grid.tool}, on any phase and with its taps: at most "
-            f"{errors[worst]:.7f} pu" + (f", at bus {worst}" if errors[worst] >= 5e-8 else "")
+            f"Voltage error against {grid.solver or grid.tool}, on any phase and with its taps: "
+            f"at most {errors[worst]:.7f} pu"
+            + (f", at bus {worst}" if errors[worst] >= 5e-8 else "")
         )
         lines.append(
             "The phases are kept (--balanced merges them). Regulators that follow their controls: "

@@ -7,7 +7,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from feederflex.scenarios.arrays import KW_PER_MW, Array
+from feederflex.scenarios.arrays import KW_PER_MW, Array, Phasors
 from feederflex.scenarios.devices.battery import Battery
 from feederflex.scenarios.devices.capacitor import REACTOR, Capacitor
 from feederflex.scenarios.devices.load import Load
@@ -24,7 +24,7 @@ from feederflex.scenarios.importers.grid import (
     tidy,
 )
 from feederflex.scenarios.model import Feeder, Scenario
-from feederflex.scenarios.networks.ac import AcNetwork, Phasors
+from feederflex.scenarios.networks.ac import AcNetwork
 from feederflex.scenarios.problem import Problem, build_problem
 from feederflex.scenarios.profiles import Profiles
 

@@ -12,7 +12,7 @@ from feederflex.scenarios.devices.battery import Battery
 from feederflex.scenarios.devices.load import Load
 from feederflex.scenarios.devices.pv import Pv
 from feederflex.scenarios.errors import InputError
-from feederflex.scenarios.importers.phases.circuit import Circuit, Snapshot
+from feederflex.scenarios.importers.circuit import Circuit, Snapshot
 from feederflex.scenarios.inputs.mistakes import listed
 from feederflex.scenarios.profiles import Profiles
 

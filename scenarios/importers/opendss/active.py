@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from opendssdirect import dss
 
+from feederflex.scenarios.arrays import Phasors
 from feederflex.scenarios.importers import remarks
+from feederflex.scenarios.importers.circuit import Node, Primitive
 from feederflex.scenarios.importers.grid import Grid
-from feederflex.scenarios.importers.phases.circuit import Node, Primitive
-from feederflex.scenarios.networks.ac import Phasors
 
 TRANSFORMER_CLASSES = "transformer", "autotrans"
 SERIES_CLASSES = "line", *TRANSFORMER_CLASSES, "reactor", "capacitor", "fault"

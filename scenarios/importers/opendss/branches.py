@@ -13,10 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from feederflex.scenarios.arrays import Phasors
+from feederflex.scenarios.importers.circuit import OPEN_SIEMENS, Node
 from feederflex.scenarios.importers.grid import Grid, Link, Shunt, rating_of_ends
-from feederflex.scenarios.importers.phases.circuit import OPEN_SIEMENS, Node
 from feederflex.scenarios.importers.remarks import NO_SUPPLY, OUT_OF_SERVICE
-from feederflex.scenarios.networks.ac import Phasors
 
 _POSITIVE = np.exp(-2j * np.pi / 3 * np.arange(3))
 _ROOT3 = float(np.sqrt(3))

@@ -8,9 +8,7 @@ import numpy as np
 from opendssdirect import dss
 
 from feederflex.scenarios.devices.capacitor import Capacitor
-from feederflex.scenarios.importers.grid import Grid, tidy
-from feederflex.scenarios.importers.opendss import active
-from feederflex.scenarios.importers.phases.circuit import (
+from feederflex.scenarios.importers.circuit import (
     EARTH,
     Circuit,
     Hookup,
@@ -20,6 +18,8 @@ from feederflex.scenarios.importers.phases.circuit import (
     common_return,
     is_closed_delta,
 )
+from feederflex.scenarios.importers.grid import Grid, tidy
+from feederflex.scenarios.importers.opendss import active
 
 _WHOLE_MATRIX = 2
 _STAYS = "A switched capacitor keeps its present state if it is a filter, in series or uneven"

@@ -8,8 +8,10 @@ from pathlib import Path
 import numpy as np
 from opendssdirect import DSSException, dss
 
+from feederflex.scenarios.arrays import Phasors
 from feederflex.scenarios.errors import InputError
 from feederflex.scenarios.importers import remarks
+from feederflex.scenarios.importers.circuit import Node
 from feederflex.scenarios.importers.grid import Grid, Link, Solved
 from feederflex.scenarios.importers.opendss import active, ratings
 from feederflex.scenarios.importers.opendss.branches import Element, Reduction, level
@@ -19,10 +21,8 @@ from feederflex.scenarios.importers.opendss.routes import Routes, merge_routes
 from feederflex.scenarios.importers.opendss.script import Script, Vocabulary
 from feederflex.scenarios.importers.opendss.shapes import add_day
 from feederflex.scenarios.importers.per_phase import make_three_phase
-from feederflex.scenarios.importers.phases.circuit import Node
 from feederflex.scenarios.inputs import caps
 from feederflex.scenarios.inputs.bulk import without_collecting
-from feederflex.scenarios.networks.ac import Phasors
 
 _DEFINED_TWICE, _CONTROLS_DID_NOT_SETTLE = 266, 485  # warnings that come as errors
 _MAX_ITERATIONS, _MAX_CONTROL_ITERATIONS = 200, 100

@@ -9,6 +9,13 @@ from opendssdirect import DSSException, dss
 
 from feederflex.scenarios.errors import InputError
 from feederflex.scenarios.importers import remarks
+from feederflex.scenarios.importers.circuit import (
+    EARTH,
+    Circuit,
+    Node,
+    Primitive,
+    Snapshot,
+)
 from feederflex.scenarios.importers.grid import Grid, Solved
 from feederflex.scenarios.importers.opendss import active, capacitors, levels, ratings, regulators
 from feederflex.scenarios.importers.opendss.branches import Element
@@ -18,13 +25,6 @@ from feederflex.scenarios.importers.opendss.routes import Routes
 from feederflex.scenarios.importers.opendss.script import quoted
 from feederflex.scenarios.importers.opendss.shapes import add_day
 from feederflex.scenarios.importers.opendss.sources import add_sources
-from feederflex.scenarios.importers.phases.circuit import (
-    EARTH,
-    Circuit,
-    Node,
-    Primitive,
-    Snapshot,
-)
 from feederflex.scenarios.importers.phases.tree import paths_of, reach
 
 _ROOT3 = math.sqrt(3)

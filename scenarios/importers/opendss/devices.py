@@ -10,9 +10,9 @@ from feederflex.scenarios.devices.load import Load
 from feederflex.scenarios.devices.pv import Pv
 from feederflex.scenarios.errors import InputError
 from feederflex.scenarios.importers import remarks
+from feederflex.scenarios.importers.circuit import Node
 from feederflex.scenarios.importers.grid import SUN, Grid, below_rating, tidy
 from feederflex.scenarios.importers.opendss import active
-from feederflex.scenarios.importers.phases.circuit import Node
 
 _OTHER_DEVICES = ("isource", "indmach012", "vccs", "vsconverter")
 KINDS = ("load", "generator", "pvsystem", "storage", *_OTHER_DEVICES)

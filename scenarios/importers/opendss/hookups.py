@@ -7,9 +7,7 @@ import numpy as np
 from opendssdirect import dss
 
 from feederflex.scenarios.errors import InputError
-from feederflex.scenarios.importers.grid import Grid, tidy
-from feederflex.scenarios.importers.opendss import active
-from feederflex.scenarios.importers.phases.circuit import (
+from feederflex.scenarios.importers.circuit import (
     EARTH,
     Circuit,
     Hookup,
@@ -17,6 +15,8 @@ from feederflex.scenarios.importers.phases.circuit import (
     Pair,
     Primitive,
 )
+from feederflex.scenarios.importers.grid import Grid, tidy
+from feederflex.scenarios.importers.opendss import active
 
 # By OpenDSS's number for the model, the exponents of voltage in active and reactive power.
 _EXPONENTS = {1: (0, 0), 2: (2, 2), 3: (0, 2), 5: (1, 1), 6: (0, 0), 7: (0, 2)}

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from opendssdirect import dss
 
+from feederflex.scenarios.importers.circuit import Circuit, Node, Primitive
 from feederflex.scenarios.importers.opendss import active
-from feederflex.scenarios.importers.phases.circuit import Circuit, Node, Primitive
 
 _ROOT3 = math.sqrt(3)
 _LIKE_LEVEL = 0.12  # a base voltage that is further from a winding's belongs to another level

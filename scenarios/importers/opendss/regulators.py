@@ -8,9 +8,7 @@ import numpy as np
 from opendssdirect import dss
 
 from feederflex.scenarios.equipment import Regulator
-from feederflex.scenarios.importers.grid import Grid, tidy
-from feederflex.scenarios.importers.opendss import active
-from feederflex.scenarios.importers.phases.circuit import (
+from feederflex.scenarios.importers.circuit import (
     EARTH,
     Circuit,
     Control,
@@ -18,6 +16,8 @@ from feederflex.scenarios.importers.phases.circuit import (
     Pair,
     Primitive,
 )
+from feederflex.scenarios.importers.grid import Grid, tidy
+from feederflex.scenarios.importers.opendss import active
 
 Tapped = dict[str, tuple[str, int]]  # by control, its transformer's name and the winding it moves
 

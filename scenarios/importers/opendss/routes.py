@@ -10,9 +10,9 @@ from collections.abc import Collection, Iterator, Mapping
 import numpy as np
 
 from feederflex.scenarios.errors import InputError
+from feederflex.scenarios.importers.circuit import OPEN_SIEMENS, Node
 from feederflex.scenarios.importers.grid import Grid, Link
 from feederflex.scenarios.importers.opendss.branches import Element
-from feederflex.scenarios.importers.phases.circuit import OPEN_SIEMENS, Node
 
 _MERGED = "Routes that each bring some phases to a bus are merged into one line"
 _ABSORBED = "Buses that lie on merged routes and feed nothing else are left out"

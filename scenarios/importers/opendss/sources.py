@@ -10,9 +10,9 @@ from opendssdirect import dss
 from feederflex.scenarios.arrays import Phasors
 from feederflex.scenarios.errors import InputError
 from feederflex.scenarios.importers import remarks
+from feederflex.scenarios.importers.circuit import EARTH, Circuit, Primitive, Source
 from feederflex.scenarios.importers.grid import Grid
 from feederflex.scenarios.importers.opendss import active
-from feederflex.scenarios.importers.phases.circuit import EARTH, Circuit, Primitive, Source
 
 _BALANCED = np.exp(-2j * np.pi * np.arange(3) / 3)
 _BEHIND = (

@@ -1,67 +1,79 @@
-"""Lets OpenDSS's capacitor controls act through a scenario's day, with no device controlled."""
+"""Gives each switched capacitor a profile: its state at each slot's uncontrolled power."""
 
-import contextlib
+import re
+from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
-from opendssdirect import DSSException, dss
 
-from feederflex.scenarios.arrays import Array, Phasors
+from feederflex.scenarios.arrays import KW_PER_MW, P, Q
+from feederflex.scenarios.devices.kind import VoltageResponse
+from feederflex.scenarios.importers.circuit import EARTH, Pair
 from feederflex.scenarios.importers.grid import Grid
-from feederflex.scenarios.importers.opendss import active, capacitors
-from feederflex.scenarios.importers.opendss.circuit import open_circuit
-from feederflex.scenarios.importers.opendss.devices import KINDS
-from feederflex.scenarios.importers.phases.switching import StandIn
+from feederflex.scenarios.importers.opendss.engine import in_own_process
+from feederflex.scenarios.importers.phases.naming import Names
+from feederflex.scenarios.model import Scenario
+from feederflex.scenarios.problem import build_problem
 
-_EXPONENT_MODEL, _ZIP_MODEL = 4, 8
-
-
-def play_day(
-    path: Path, stand_ins: list[StandIn], replaced: set[str], drawn_kva: Phasors, hours: Array
-) -> tuple[dict[str, Array], list[int]]:
-    """Return each switched capacitor's share by slot, and the slots that did not settle.
-
-    The stand-ins draw `drawn_kva`, which is [stand-in, slot], in place of the `replaced` elements.
-    """
-    grid = Grid("")
-    open_circuit(path, grid)
-    switched = capacitors.switched(grid)
-    for kind in KINDS:
-        for name in active.each(kind, grid):
-            if name in replaced:
-                dss.CktElement.Enabled(False)
-    for kind in ("invcontrol", "expcontrol", "storagecontroller", "gendispatcher"):
-        dss.Text.Command(f"batchedit {kind}..* enabled=no")
-    dss.Text.Command("set year=0")
-    dss.Settings.AllowDuplicates(True)  # which spares a search for each name
-    first = dss.Loads.Count() + 1
-    for index, stand_in in enumerate(stand_ins):
-        dss.Text.Command(f"new load.feederflex{index} phases=1 status=fixed {_keys(stand_in)}")
-    active.follow_models()
-
-    shares, unsettled = [], []
-    for slot, hour in enumerate(hours):
-        for index, power in enumerate(drawn_kva[:, slot].tolist(), first):
-            dss.Loads.Idx(index)
-            dss.Loads.kW(power.real)
-            dss.Loads.kvar(power.imag)
-        dss.Solution.DblHour(hour)
-        try:
-            dss.Solution.SolveSnap()
-        except DSSException:
-            unsettled.append(slot)
-            with contextlib.suppress(DSSException):
-                dss.Solution.SolveNoControl()
-        else:
-            unsettled += [] if dss.Solution.Converged() else [slot]
-        shares.append(capacitors.shares(switched))
-    return {name: np.array([one[name] for one in shares]) for name in switched}, unsettled
+_PLAY_DAY = "feederflex.scenarios.importers.opendss.playing:play_day"
 
 
-def _keys(stand_in: StandIn) -> str:
-    (bus, one), (_, other) = stand_in.leg
-    place = f'bus1="{bus}.{one}.{other}" kv={stand_in.rated_kv}'
-    (p, q), (p_exponents, q_exponents) = stand_in.response.shares, stand_in.response.exponents
-    if len(p) > 1:
-        return f"{place} model={_ZIP_MODEL} zipv=[{' '.join(map(str, [*p, *q, 0]))}]"
-    return f"{place} model={_EXPONENT_MODEL} cvrwatts={p_exponents[0]} cvrvars={q_exponents[0]}"
+class StandIn(NamedTuple):
+    """One leg of a device, which OpenDSS is given as a load."""
+
+    leg: Pair
+    rated_kv: float
+    response: VoltageResponse
+
+
+def with_switching(scenario: Scenario, path: Path, grid: Grid, names: Names) -> Scenario:
+    """OpenDSS plays the day once, with the scenario's devices in place of the script's."""
+    assert grid.circuit
+    switched = grid.circuit.solved.switched_in
+    elements = {unit.id: grid.circuit.wholes.get(unit.id, unit.id) for unit in scenario.devices}
+    if not any(elements[unit.id] in switched for unit in scenario.capacitors):
+        return scenario
+    responses = {unit.id: unit.voltage_response for unit in scenario.devices}
+    for unit in scenario.capacitors:
+        del responses[unit.id]
+    stand_ins, drawn_kva = [], []
+    for bus in build_problem(scenario).buses:
+        assert bus.wiring
+        wiring = bus.wiring
+        nodes = [*names.nodes(bus.name, wiring.conductors), EARTH]
+        for device in (device for device in bus.devices if device.id in responses):
+            attachment = wiring.attachments[device.id]
+            total_kva = -KW_PER_MW * (device.fallback[P] + 1j * device.fallback[Q])
+            for one, other in (wiring.legs[index].ends for index in attachment.legs):
+                rated_kv = attachment.rated * wiring.base_kv
+                stand_ins.append(
+                    StandIn((nodes[one], nodes[other]), rated_kv, responses[device.id])
+                )
+                drawn_kva.append(total_kva / len(attachment.legs))
+    slots = scenario.profiles.slots
+    hours = np.arange(1, slots + 1) * scenario.slot_minutes / 60
+    replaced = {elements[id] for id in responses}
+    shares, unsettled = in_own_process(
+        _PLAY_DAY, path.absolute(), stand_ins, replaced, np.reshape(drawn_kva, (-1, slots)), hours
+    )
+    for slot in unsettled:
+        remark = "OpenDSS's controls did not settle, so capacitors are as they last stood, in slots"
+        grid.notes.warn(remark, str(slot))
+
+    columns, capacitors = dict(scenario.profiles.columns), []
+    for unit in scenario.capacitors:
+        if (element := elements[unit.id]) not in switched:
+            capacitors.append(unit)
+            continue
+        column = re.sub(r"\W", "_", unit.id)
+        while column in columns:
+            column += "_"
+        columns[column] = shares[element]
+        capacitors.append(replace(unit, profile=column))
+        remark = (
+            "Switched capacitors keep the state that they have at each slot's uncontrolled power"
+        )
+        grid.notes.add(remark, element)
+    profiles = replace(scenario.profiles, columns=columns)
+    return replace(scenario, profiles=profiles, capacitors=tuple(capacitors))

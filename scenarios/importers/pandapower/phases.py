@@ -15,9 +15,7 @@ from feederflex.scenarios.arrays import KW_PER_MW, Phasors
 from feederflex.scenarios.devices.load import Load
 from feederflex.scenarios.errors import InputError
 from feederflex.scenarios.importers import remarks
-from feederflex.scenarios.importers.grid import Grid, Notes, tidy
-from feederflex.scenarios.importers.pandapower import ratings
-from feederflex.scenarios.importers.phases.circuit import (
+from feederflex.scenarios.importers.circuit import (
     EARTH,
     Circuit,
     Hookup,
@@ -27,6 +25,8 @@ from feederflex.scenarios.importers.phases.circuit import (
     Snapshot,
     Source,
 )
+from feederflex.scenarios.importers.grid import Grid, Notes, tidy
+from feederflex.scenarios.importers.pandapower import ratings
 from feederflex.scenarios.inputs.conductors import PHASES
 
 ASYMMETRIC = {"asymmetric_load": 1, "asymmetric_sgen": -1}  # with the sign of what they draw
@@ -208,7 +208,7 @@ def _add_source(bus: str, siemens: Phasors, is_stiff: bool, grid: Grid, circuit:
     grid.sources_pu[own], grid.bus_kv[own] = grid.sources_pu.pop(bus), grid.bus_kv[bus]
     circuit.bases_v[own] = circuit.bases_v[bus]
     volts |= dict(zip(_nodes(own), (positive_v * _FROM_SEQUENCES[1]).tolist(), strict=True))
-    series = np.kron([[1, -1], [-1, 1]], siemens)
+    series = np.block([[siemens, -siemens], [-siemens, siemens]])
     circuit.elements.append(Primitive.of(own, _nodes(own) + _nodes(bus), series, has_core=False))
     circuit.behind[bus] = own
     grid.notes.add(_OWN_BUS, own, own)

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from feederflex.scenarios.circuit.circuit import Circuit as Busbars
+from feederflex.scenarios.importers.circuit import Circuit, Snapshot
 from feederflex.scenarios.importers.conversion import dispatched
-from feederflex.scenarios.importers.phases.circuit import Circuit, Snapshot
 from feederflex.scenarios.importers.phases.naming import Names
 from feederflex.scenarios.model import Scenario
 from feederflex.scenarios.problem import build_problem

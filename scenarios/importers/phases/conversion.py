@@ -7,14 +7,11 @@ from typing import Any, TypeVar
 import numpy as np
 
 from feederflex.scenarios.devices.battery import Battery
-from feederflex.scenarios.devices.capacitor import Capacitor
-from feederflex.scenarios.devices.load import Load
+from feederflex.scenarios.devices.kind import DeviceKind
 from feederflex.scenarios.devices.pv import Pv
 from feederflex.scenarios.errors import InputError
 from feederflex.scenarios.importers import radial, remarks
-from feederflex.scenarios.importers.conversion import Converted, note_the_rest
-from feederflex.scenarios.importers.grid import SUN, Grid, Solved, no_power_flow, tidy
-from feederflex.scenarios.importers.phases.circuit import (
+from feederflex.scenarios.importers.circuit import (
     EARTH,
     Circuit,
     Pair,
@@ -22,6 +19,8 @@ from feederflex.scenarios.importers.phases.circuit import (
     common_return,
     is_closed_delta,
 )
+from feederflex.scenarios.importers.conversion import Converted, note_the_rest
+from feederflex.scenarios.importers.grid import SUN, Grid, Solved, no_power_flow, tidy
 from feederflex.scenarios.importers.phases.comparison import Comparison, compare
 from feederflex.scenarios.importers.phases.feeder import as_feeder
 from feederflex.scenarios.importers.phases.naming import Names
@@ -30,7 +29,7 @@ from feederflex.scenarios.inputs import conductors
 from feederflex.scenarios.model import Scenario
 from feederflex.scenarios.profiles import Profiles
 
-T = TypeVar("T", Load, Pv, Battery, Capacitor)
+T = TypeVar("T", bound=DeviceKind)
 
 _DEAD_LEGS = "The legs of these that have no supply are left out"
 
@@ -72,7 +71,7 @@ def convert_phases(grid: Grid, circuit: Circuit, wanted: str | None) -> Converte
     grid.loads, grid.fixed = connector.all(grid.loads), connector.all(grid.fixed)
     grid.pv, grid.batteries = connector.all(grid.pv), connector.all(grid.batteries)
     if grid.day:
-        shaped = connector.all(grid.day.devices.values())  # type: ignore[type-var]
+        shaped = connector.all(grid.day.devices.values())
         grid.day = grid.day._replace(devices={unit.id: unit for unit in shaped})
     capacitors = connector.all(circuit.capacitors)
     note_the_rest(grid, substation, buses)
@@ -147,7 +146,7 @@ class _Connector:
             if not common_return(legs):
                 raise InputError(f"{unit.id}: is an open delta; give each leg its own inverter")
             return [replace(unit, **self._keys(legs), **keys)]
-        sizes = {
+        sizes: dict[str, Any] = {
             key: tidy(getattr(unit, key) / len(every))
             for key in ("p_kw", "q_kvar")
             if hasattr(unit, key)

@@ -9,8 +9,8 @@ import numpy as np
 
 from feederflex.scenarios.arrays import Array
 from feederflex.scenarios.equipment import Element, Level, LineCode, Matrix, Regulator, Shunt
+from feederflex.scenarios.importers.circuit import EARTH, Circuit, Primitive, Source
 from feederflex.scenarios.importers.grid import Grid, Link, tidy
-from feederflex.scenarios.importers.phases.circuit import EARTH, Circuit, Primitive, Source
 from feederflex.scenarios.importers.phases.naming import Names
 from feederflex.scenarios.inputs.conductors import NEUTRAL
 from feederflex.scenarios.model import Feeder, Line

@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterable
 
 from feederflex.scenarios.errors import InputError
-from feederflex.scenarios.importers.phases.circuit import EARTH, Circuit, Node
+from feederflex.scenarios.importers.circuit import EARTH, Circuit, Node
 from feederflex.scenarios.inputs import conductors
 
 _USUAL = dict(enumerate(conductors.PHASES + conductors.NEUTRAL, 1))

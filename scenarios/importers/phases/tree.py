@@ -8,8 +8,7 @@ import numpy as np
 
 from feederflex.scenarios.errors import InputError
 from feederflex.scenarios.importers import remarks
-from feederflex.scenarios.importers.grid import Grid, Link
-from feederflex.scenarios.importers.phases.circuit import (
+from feederflex.scenarios.importers.circuit import (
     EARTH,
     OPEN_SIEMENS,
     Circuit,
@@ -17,6 +16,7 @@ from feederflex.scenarios.importers.phases.circuit import (
     Pair,
     Primitive,
 )
+from feederflex.scenarios.importers.grid import Grid, Link
 
 # The link to a third winding has this many times the winding's own admittance.
 _LINK_STIFFNESS = 1e5

@@ -210,7 +210,7 @@ def test_placed_devices_take_a_load_s_connection_or_a_table_s(tmp_path):
 @slow
 def test_a_table_s_device_on_a_missing_phase_is_refused(tmp_path):
     (tmp_path / "pv.csv").write_text("id,bus,phases,rating_kva\nroof,pole,a,5\n")
-    with pytest.raises(InputError, match="'roof'.*'pole' has no phase 'a'"):
+    with pytest.raises(InputError, match=r"'roof'.*'pole' has no phase 'a'"):
         imported(tmp_path, TRUNK + CENTRE_TAP, "a.dss", pv=tmp_path / "pv.csv")
 
 
@@ -342,10 +342,10 @@ def test_a_wye_on_three_wires_becomes_a_delta_and_an_odd_kv_is_named(tmp_path):
 def test_a_closed_delta_of_single_units_is_full_at_their_ratings(tmp_path):
     units = "".join(
         f"new transformer.u{n} phases=1 buses=[mid.{n} x.{n}.{n % 3 + 1}] kvs=[7.2 .48] "
-        "kvas=[100 100] xhl=.1 %loadloss=.01\n"
+        "kvas=[100 100] xhl=2\n"
         for n in (1, 2, 3)
     )
-    text = f"{TRUNK}load.mid.kw=0\n{units}new load.x bus1=x conn=delta kv=.48 kw=300 pf=1 model=5"
+    text = f"{TRUNK}load.mid.enabled=no\n{units}new load.x bus1=x conn=delta kv=.48 kw=300 pf=1 model=5"
     problem, flow = uncontrolled(imported(tmp_path, text, "a.dss").scenario)
     owners = problem.network().rated_places.owners
     shares = flow.rating_shares[[owner == "mid-x" for owner in owners]]

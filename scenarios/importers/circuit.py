@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -88,7 +88,7 @@ class Hookup(NamedTuple):
     """The legs that share a device's power, and its keys for how that varies with voltage."""
 
     legs: list[Pair]
-    keys: dict[str, float]
+    keys: dict[str, Any]
 
 
 class Snapshot(NamedTuple):
