@@ -22,7 +22,9 @@ from feederflex.scenarios.arrays import LOW, UP, Array, P, Q
 from feederflex.scenarios.networks.phases.network import PhaseFlow
 from feederflex.scenarios.problem import Problem
 
-_RANK = 18  # of the part of the losses' curvature that couples the connections
+# The rank of the part of the losses' curvature that couples the connections. A solve's work grows
+# with its square, so it falls to keep that part within so many entries.
+_HIGHEST_RANK, _LOWEST_RANK, _MOST_ENTRIES = 18, 6, 9000
 _OVERSHOOT = 1.5  # the most by which the true curvature may pass the model's. At 2, rounds swing.
 # Where the voltage collapses, the model is made with all power scaled down by one of these.
 _RETREATS = 0.9, 0.75, 0.5, 0.25, 0.0
@@ -161,9 +163,10 @@ def _compressed(roots: Any, is_free: Array) -> tuple[Array, Array]:
     """
     norms = np.sqrt(roots.multiply(roots).sum(axis=0))
     columns = np.flatnonzero(is_free & (norms > 0))
-    factor, diagonal = np.zeros((_RANK, len(norms))), np.zeros(len(norms))
+    rank = int(np.clip(_MOST_ENTRIES // max(len(columns), 1), _LOWEST_RANK, _HIGHEST_RANK))
+    factor, diagonal = np.zeros((rank, len(norms))), np.zeros(len(norms))
     unit = roots[:, columns] @ sparse.diags_array(1 / norms[columns])
-    if len(columns) <= 2 * _RANK:  # so few are kept whole
+    if len(columns) <= 2 * rank:  # so few are kept whole
         values, vectors = np.linalg.eigh((unit.T @ unit).toarray())
         factor = np.zeros((max(len(columns), 1), len(norms)))
         factor[: len(columns), columns] = (vectors * np.sqrt(values.clip(0))).T * norms[columns]
@@ -174,7 +177,7 @@ def _compressed(roots: Any, is_free: Array) -> tuple[Array, Array]:
         start = np.random.default_rng(0).normal(size=len(columns))
         return eigsh(operator, count, which="LA", v0=start, tol=1e-6)
 
-    values, vectors = strongest(lambda x: unit.T @ (unit @ x), _RANK)
+    values, vectors = strongest(lambda x: unit.T @ (unit @ x), rank)
     coupled = (vectors * np.sqrt(values.clip(0))).T
     left = np.sqrt((1 - np.square(coupled).sum(axis=0)).clip(1e-3))
 

@@ -131,7 +131,7 @@ def test_neither_shortcut_changes_the_optimum(monkeypatch):
     scenario = unbalanced_feeder(3, 20)
     scores = []
     for rank, added_at_once, nearly_binding in ((1000, 1000, np.inf), (2, 1, 1e-3)):
-        monkeypatch.setattr(phase_lines, "_RANK", rank)
+        monkeypatch.setattr(phase_lines, "_HIGHEST_RANK", rank)
         monkeypatch.setattr(phase_limits, "_ADDED_AT_ONCE", added_at_once)
         monkeypatch.setattr(phase_limits, "_NEARLY_BINDING", nearly_binding)
         best = sound_optimum(scenario).setpoints
