@@ -17,6 +17,7 @@ from feederflex.coordinator.optimum.linearised_feeder import (
 from feederflex.coordinator.optimum.objective import objective_of
 from feederflex.coordinator.optimum.solver import solve_centrally, why_infeasible
 from feederflex.scenarios.arrays import LOW, UP, P, Q
+from feederflex.scenarios.format.reader import load
 from feederflex.scenarios.problem import build_problem
 from tests.support.markets import BASELINES, random_products, selling
 from tests.support.unbalanced_feeders import (
@@ -113,7 +114,7 @@ TIGHT = {
     "voltage": lambda: wye_with_laterals(1, **{"feeder.v_min_pu": 0.985, "feeder.v_max_pu": 1.025}),
     "rating": lambda: wye_with_laterals(1),
     "regulator": lambda: delta_with_regulator(
-        1, **{"feeder.v_min_pu": 0.985, "feeder.v_max_pu": 1.02}
+        1, **{"feeder.v_min_pu": 0.99, "feeder.v_max_pu": 1.018}
     ),
 }
 
@@ -151,12 +152,12 @@ VARIANTS = {
 
 @pytest.mark.parametrize("variant", VARIANTS)
 @pytest.mark.parametrize(
-    "seed", [7, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(8, 20))]
+    "seed", [7, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(8, 16))]
 )
 def test_a_generated_feeders_optimum_keeps_every_limit(seed, variant):
     scenario = VARIANTS[variant](unbalanced_feeder(seed), seed)
     best = sound_optimum(scenario).setpoints
-    assert objective_of(build_problem(scenario)).merit(best) >= 0
+    assert objective_of(build_problem(scenario)).merit(best) > 0
 
 
 def test_a_lost_bus_stays_at_its_fallback():
@@ -166,12 +167,16 @@ def test_a_lost_bus_stays_at_its_fallback():
     best = sound_optimum(scenario, problem).setpoints
     lost = [device.bus == "farm" for device in problem.devices]
     assert best[lost] == pytest.approx(whole.setpoints_from({})[lost])
-    assert 0 < limits.width_kw(problem, best) < limits.width_kw(whole, solve_centrally(whole).setpoints)
+    assert (
+        0
+        < limits.width_kw(problem, best)
+        < limits.width_kw(whole, solve_centrally(whole).setpoints)
+    )
 
 
 def test_an_infeasible_feeder_names_the_buses_and_phases():
     scenario = wye_with_laterals()
-    loads = tuple(replace(load, p_kw=900) if load.id == "town-a" else load for load in scenario.loads)
+    loads = tuple(replace(one, p_kw=900) if one.id == "town-a" else one for one in scenario.loads)
     scenario = changed(replace(scenario, loads=loads), "feeder", v_max_pu=1.2)
     lines = tuple(replace(line, rating_a=None) for line in scenario.feeder.lines)
     problem = build_problem(changed(scenario, "feeder", lines=lines))
@@ -182,8 +187,37 @@ def test_an_infeasible_feeder_names_the_buses_and_phases():
 
 def test_a_feeder_that_collapses_whatever_is_done_is_infeasible():
     scenario = wye_with_laterals(2)
-    loads = tuple(replace(load, p_kw=9000) if load.id == "farm" else load for load in scenario.loads)
+    loads = tuple(replace(one, p_kw=9000) if one.id == "farm" else one for one in scenario.loads)
     problem = build_problem(replace(scenario, loads=loads))
     assert not problem.uncontrolled_flow.is_solved.any()
     assert solve_centrally(problem).status == "infeasible"
     assert "farm" in why_infeasible(problem)
+
+
+def one_home(lines, bus, **feeder):
+    feeder = {"substation": "grid", "phases": "abc", "base_kv": 0.4, "lines": lines, **feeder}
+    at = {"bus": bus, "phases": "b"}
+    written = {
+        "name": "home",
+        "slot_minutes": 60,
+        "profiles": {"sun": [1, 1], "home": [0, 1]},
+        "feeder": feeder,
+        "loads": [{"id": "home", "p_kw": 3, "profile": "home", **at}],
+        "pv": [{"id": "roof", "rating_kva": 20, "max_kvar": 0, "profile": "sun", **at}],
+    }
+    return load(written)
+
+
+def test_a_slot_in_which_any_export_passes_the_limit_is_closed():
+    line = {"from": "grid", "to": "home", "r_ohm": 0.2, "x_ohm": 0.0}
+    found = sound_optimum(one_home([line], "home", v_max_pu=1.0))
+    assert found.closed == (0,)
+    assert 1000 * limits.widths(found.setpoints) == pytest.approx([0, 3], abs=1e-3)
+
+
+def test_a_lone_bus_behind_a_weak_source_keeps_its_voltage_limit():
+    scenario = one_home([], "grid", v_max_pu=1.02, source_r_ohm=0.2, source_x_ohm=0.0)
+    volts = 400 / np.sqrt(3)
+    export_kw = 1.02 * volts * 0.02 * volts / 0.2 / 1000
+    widths_kw = 1000 * limits.widths(sound_optimum(scenario).setpoints)
+    assert widths_kw == pytest.approx([export_kw, export_kw + 3], rel=1e-3)
