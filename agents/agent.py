@@ -85,7 +85,9 @@ class Agent:
         parent = [bus.line.parent] if bus.line else []
         children = [line.child for line in bus.children if line.child not in self._excluded]
         self.mail = self._new_mail(parent + children)
-        self._codec = Codec(rules.encoding, self._method.fields_by_slot(bus))
+        self._codec = Codec(
+            rules.encoding, self._method.fields_by_slot(bus), self._method.fine_fields
+        )
         shapes = self._method.fields(bus.slots)
         longest = longest_field(bus)
         self._exchange = Exchange(parent, children, self.mail, self._codec, shapes, longest)

@@ -1,6 +1,6 @@
 """Smaller forms of an iteration's arrays, for links on which bytes are dear."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import msgpack
@@ -42,7 +42,9 @@ class Codec:
     errors are carried forward and never add up. A field whose shape changes starts anew.
     """
 
-    def __init__(self, encoding: Encoding, roundable: Shapes) -> None:
+    def __init__(self, encoding: Encoding, roundable: Shapes, fine: Collection[str] = ()) -> None:
+        """Of the `roundable` fields, those that are `fine` are never coarser than float32."""
+        self._fine = fine
         self._is_lazy = encoding == "lazy8"
         self.sends_changes = encoding == "delta8" or self._is_lazy
         self._roundable = {} if encoding == "float64" else roundable
@@ -56,10 +58,11 @@ class Codec:
         packed = self.exactly({n: v for n, v in fields.items() if n not in self._roundable})
         for name in (name for name in self._roundable if name in fields):
             check_sane(name, values := fields[name])
-            held = self._sent.get((receiver, name)) if reliable else None
+            in_steps = reliable and name not in self._fine
+            held = self._sent.get((receiver, name)) if in_steps else None
             if held is not None and held.shape != values.shape:
                 held = None
-            if self._is_lazy and reliable:
+            if self._is_lazy and in_steps:
                 held = np.zeros_like(values) if held is None else held
                 raw = _lazily(values - held, self._least_step((receiver, name), values))
                 held = held + expand_change(as_delta8(raw, values.shape), values.shape)
@@ -73,7 +76,7 @@ class Codec:
                 raw = _in_steps(values - held)
                 packed[name] = msgpack.ExtType(DELTA8, raw)
                 held = held + expand_change(raw, values.shape)
-            if self.sends_changes and reliable:
+            if self.sends_changes and in_steps:
                 self._sent[receiver, name] = held
         return {name: packed[name] for name in fields}
 
@@ -111,7 +114,7 @@ class Codec:
                 change, held = fields.pop(CHANGE + name), self._heard.get((sender, name), 0.0)
                 fields[name] = change + (held if np.shape(held) == change.shape else 0.0)
                 fields[name].flags.writeable = False
-            if name in fields:
+            if name in fields and name not in self._fine:
                 self._heard[sender, name] = fields[name]
         return fields
 

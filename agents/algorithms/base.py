@@ -56,6 +56,8 @@ class Algorithm(ABC):
     exchanges: ClassVar[int] = 1
     # True if nobody waits. A neighbour's message is then its newest, or empty if none has come.
     asynchronous: ClassVar[bool] = False
+    # The fields that 8 bits would spoil. Under delta8 and lazy8, they travel as float32.
+    fine_fields: ClassVar[Collection[str]] = ()
     # What it can solve beyond the paper's problem. "ac" is AC flow. "reserve" is reserve, and any
     # band that must contain the uncontrolled power.
     supports: ClassVar[Collection[str]] = frozenset()

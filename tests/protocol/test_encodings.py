@@ -136,3 +136,12 @@ def test_a_field_whose_number_of_rows_changes_starts_anew(encoding):
 def test_open_rows_that_do_not_fit_their_shape_are_rejected(raw):
     with pytest.raises(Rejected):
         decode(msgpack.packb({"rows": raw}), {"rows": (-1, 3, 50)})
+
+
+@pytest.mark.parametrize("encoding", ["delta8", "lazy8"])
+def test_a_fine_field_is_never_coarser_than_float32(encoding):
+    sender, receiver = Codec(encoding, ROUNDABLE, ["rows"]), Codec(encoding, ROUNDABLE, ["rows"])
+    for rows in walk(3):
+        body = encode(sender.shrink("b", {"rows": rows}, True))
+        heard = receiver.expand("a", decode(body, SHAPES))["rows"]
+        np.testing.assert_array_equal(heard, rows.astype(np.float32))

@@ -31,6 +31,9 @@ STATE = (
 
 class PhaseAdmm(Targets):
     supports = frozenset({"ac", "reserve", "phases"})
+    # H magnifies the rounding of y in its stiff directions. Rounding that answer too spreads the
+    # error to the soft ones, and on a floating delta it then grows from each sweep to the next.
+    fine_fields = ("answer",)
     _stored = Stored(1, STATE)
 
     def __init__(self, site: Site, params: Mapping[str, Any]) -> None:
