@@ -345,7 +345,8 @@ def test_a_closed_delta_of_single_units_is_full_at_their_ratings(tmp_path):
         "kvas=[100 100] xhl=2\n"
         for n in (1, 2, 3)
     )
-    text = f"{TRUNK}load.mid.enabled=no\n{units}new load.x bus1=x conn=delta kv=.48 kw=300 pf=1 model=5"
+    full = "new load.x bus1=x conn=delta kv=.48 kw=300 pf=1 model=5"
+    text = f"{TRUNK}load.mid.enabled=no\n{units}{full}"
     problem, flow = uncontrolled(imported(tmp_path, text, "a.dss").scenario)
     owners = problem.network().rated_places.owners
     shares = flow.rating_shares[[owner == "mid-x" for owner in owners]]
