@@ -108,7 +108,7 @@ class _ModelSweep:
 
         response, spread = self._of_state(model, parent)
         variances = _through(terms.limited[UP], spread).diagonal(axis1=1, axis2=2).max(axis=0)
-        legs = len(terms.v_min)
+        legs = model.legs
         both_parts = variances[legs:].reshape(-1, 2).mean(axis=1)
         self._mobility = np.append(variances[:legs], both_parts.repeat(2))
         voltage = terms.voltage[UP]

@@ -59,6 +59,7 @@ class PhaseModel:
         assert bus.wiring
         self.bus, self.wiring, self.terms = bus, bus.wiring, terms
         self.mobility, self.marginal_losses = mobility.reshape(-1, 1, 1), marginal_losses
+        self.legs = sum(leg.is_limited for leg in self.wiring.legs)  # the first limited values
         self.flow_rows = 1 + 2 * len(self.wiring.conductors)
         # Of the parent's voltage and prices, the rows that this bus takes.
         self.near_voltage = real_rows(self.wiring.feed.near)
@@ -98,7 +99,7 @@ class PhaseModel:
 
     def within_limits(self, limited: Array) -> Array:
         """Return the nearest values that the limits allow."""
-        terms, legs = self.terms, len(self.terms.v_min)
+        terms, legs = self.terms, self.legs
         radius = terms.radius.repeat(2, axis=0)
         currents = limited[legs:] * (radius / np.maximum(self.sizes(limited)[legs:], radius))
         voltages = np.minimum(np.maximum(limited[:legs], terms.v_min), terms.v_max)
@@ -106,7 +107,7 @@ class PhaseModel:
 
     def sizes(self, limited: Array) -> Array:
         """Return each row's magnitude. The two rows of a current both get that of its phasor."""
-        legs = len(self.terms.v_min)
+        legs = self.legs
         currents = np.hypot(limited[legs::2], limited[legs + 1 :: 2])
         return np.concatenate([np.abs(limited[:legs]), currents.repeat(2, axis=0)])
 

@@ -102,10 +102,6 @@ class NewtonStep:
         self._wiring = wiring = self.linear.wiring
         self._limited_legs = [index for index, leg in enumerate(wiring.legs) if leg.is_limited]
         self._nominal = np.array([leg.nominal for leg in wiring.legs])
-        ratings = wiring.feed.ratings * (1 - wiring.rating_margin)
-        rated = np.isfinite(ratings).repeat(2)
-        per_rating = 1 / ratings.repeat(2)[rated, None]
-        self._currents = per_rating * self.linear.terminal_currents()[..., rated, :]
 
         self.model = model = PhaseModel(bus, self._matrices())
         self._flow, arriving = model.add_flows(setpoints, [note[FLOW] for note in children])
@@ -137,7 +133,10 @@ class NewtonStep:
 
     def finish(self, parent: Fields | None, charges: Charges, version: int) -> Outcome:
         model, bus = self.model, self.linear
+        assumed = bus.maps
         found, error, note = find_flow(bus, parent)
+        if bus.maps is not assumed:  # the parent has counted on the old `carry`
+            model.terms = replace(self._matrices(), carry=model.terms.carry)
         state = model.state(self._flow, parent[VOLTAGE] if parent else None)
         note[VOLTAGE] = product(model.terms.voltage, state)
 
@@ -153,7 +152,7 @@ class NewtonStep:
 
         across = found.voltage @ self._wiring.incidence.T / self._nominal
         voltages = np.moveaxis(np.abs(across) ** 2, -1, 0)
-        currents = np.moveaxis(times(self._currents, bus.state(found.near)), -1, 0)
+        currents = np.moveaxis(times(self._rated_currents(), bus.state(found.near)), -1, 0)
         limited = np.concatenate([voltages[self._limited_legs], currents])[:, _EDGES]
         currents = currents.reshape(-1, 2, *bus.cases)
 
@@ -182,7 +181,7 @@ class NewtonStep:
         carry = _with_first_row(_on_state(bus.maps.arriving)[..., : 1 + bus.size])
         carry[..., 0, 0] = 1
 
-        limited = [self._currents]
+        limited = [self._rated_currents()]
         if legs := self._limited_legs:  # |W|² has the slope 2·W in the parts of W
             per_conductor = bus.leg_voltages[..., legs, None] * self._wiring.incidence[legs]
             slopes = linearised.real_vector(2 * per_conductor / self._nominal[legs, None] ** 2)
@@ -206,6 +205,12 @@ class NewtonStep:
             curvature=curvature,
             slope=none,
         )
+
+    def _rated_currents(self) -> Array:
+        """Return the map to the currents that have a rating, as shares of it."""
+        ratings = (self._wiring.feed.ratings * (1 - self._wiring.rating_margin)).repeat(2)
+        rated = np.isfinite(ratings)
+        return self.linear.terminal_currents()[..., rated, :] / ratings[rated, None]
 
     def _narrowed_limits(self, voltages: Array, currents: Array) -> Fields:
         """Return the limits for the edges, less the deadbands and any swing between the edges."""

@@ -100,7 +100,7 @@ class PhaseSweep(NetworkSweep):
             congestion = congestion + credit
             state.phase_terms = replace(outcome.terms, device_costs=-credit)
 
-        terms, legs = outcome.terms, len(outcome.terms.v_min)
+        terms, legs = outcome.terms, self._model.legs
         rating_weights = np.hypot(multipliers[legs::2], multipliers[legs + 1 :: 2])
         loading = np.hypot(outcome.currents[:, 0], outcome.currents[:, 1])
         overload = np.maximum(loading[:, :2] - terms.radius, 0.0)

@@ -19,10 +19,8 @@ DEVICE = 1.5  # in units of the power scale
 SOFTEST, _STIFFEST, _STIFFEST_PER_ITERATION = 0.005, 3000.0, 10.0
 STIFFEST_UNDER_AC = 30.0  # each check moves the limits a little, which stiffer ones would amplify
 _STIFFEST_WHEN_LAZY = 100.0  # they would amplify lazy8's rounding too
-# An unbalanced feeder has a dozen limits at each bus. Those that are idle must not add up.
-SOFTEST_WITH_PHASES, STIFFEST_WITH_PHASES = 1e-5, 30.0
-_STIFFEN, _SOFTEN = 2.5, 1.5  # factors, at each adaptation
-_LEAST_WHEN_BINDING = 0.3
+_STIFFEN, SOFTEN = 2.5, 1.5  # factors, at each adaptation
+LEAST_WHEN_BINDING = 0.3
 
 _LEAST_STEP_SCALE, _MOST_STEP_SCALE = 0.003, 100.0
 _LARGEST_CHANGE, _DAMPING = 4.0, 0.15  # of a step scale, at one review: a factor and an exponent
@@ -43,13 +41,13 @@ def _schedule(first: int, least: int, growth: float, until: int = 4000) -> froze
     return frozenset(counts)
 
 
-_ADAPTATIONS = _schedule(10, 2, 0.03) | set(range(10))  # of the limits' penalties
+ADAPTATIONS = _schedule(10, 2, 0.03) | set(range(10))  # of the limits' penalties
 REVIEWS = _schedule(10, 10, 0.1)  # of the step scales
 
 
 def stiffest_at(site: Site) -> float:
     """Return the most that a voltage's penalty may be, as a multiple of its natural one."""
-    if site.has_losses:
+    if site.ac:
         return STIFFEST_UNDER_AC
     return _STIFFEST_WHEN_LAZY if site.digits <= DIGITS["lazy8"] else _STIFFEST
 
@@ -63,10 +61,10 @@ def limit_penalty(
     least: float = SOFTEST,
 ) -> Array:
     """Return a voltage's or a rating's next penalty: stiffer where it binds, softer elsewhere."""
-    if turn not in _ADAPTATIONS:
+    if turn not in ADAPTATIONS:
         return old
-    stiffer = np.maximum(old * _STIFFEN, _LEAST_WHEN_BINDING * natural)
-    new = np.where(excess, stiffer, old / _SOFTEN)
+    stiffer = np.maximum(old * _STIFFEN, LEAST_WHEN_BINDING * natural)
+    new = np.where(excess, stiffer, old / SOFTEN)
     stiffest = min(_STIFFEST_PER_ITERATION * turn, most)
     return np.minimum(np.maximum(new, least * natural), stiffest * natural)
 

@@ -41,14 +41,14 @@ class Response:
     def __init__(
         self, model: PhaseModel, children: Sequence[Array], compliances: Array, penalties: Array
     ) -> None:
-        """`compliances` is 1/ρ by [device, slot], and `penalties` ρ by limited value."""
+        """`compliances` is 1/ρ by [device, P or Q, slot], and `penalties` ρ by limited value."""
         self._model, self._penalties = model, penalties
         terms, flows, near = model.terms, model.flow_rows, len(model.near_flow)
         size = 2 * flows - 1
         self._h = h = np.zeros((*terms.carry.shape[:2], size, size))
         for rows, child in zip(model.onward_rows, children, strict=True):
             h[..., rows[:, None], rows] += child
-        moved = terms.per_power * compliances.repeat(2, axis=0).T[:, None]
+        moved = terms.per_power * compliances.reshape(-1, h.shape[1]).T[:, None]
         h[..., :flows, :flows] -= moved @ transposed(terms.per_power)
 
         costs = (

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from feederflex.agents.algorithms.admm import penalties, phase_sweep
+from feederflex.agents.algorithms.admm import phase_penalties, phase_sweep
 from feederflex.agents.algorithms.admm.penalties import REVIEWS, running_mean
 from feederflex.agents.algorithms.admm.phase_sweep import Offsets, Response
 from feederflex.agents.algorithms.admm.rounds import ROUNDS_STATE, Rounds
@@ -25,7 +25,7 @@ from feederflex.scenarios.arrays import Array
 STATE = (
     *("count", "device_target", "own_rho", "own_target", "children_h", "stale", "model_version"),
     *("y", "parent_y", "step_scale", "next_step_scale", "movement", "last_review", "gap_bias"),
-    *("mean_setpoints", "mean_multipliers", "mean_costs"),
+    *("mean_setpoints", "mean_multipliers", "mean_costs", "device_rho", "setpoints"),
 )
 
 
@@ -41,7 +41,9 @@ class PhaseAdmm(Targets):
         self._model = model = site.phases
         super().__init__(site, params)
         self._natural_rho = self._rho / model.mobility
-        self.own_rho = self.own_rho + penalties.SOFTEST_WITH_PHASES * self._natural_rho
+        self.own_rho = self.own_rho + phase_penalties.SOFTEST * self._natural_rho
+        self.device_rho = self.device_rho * np.ones((2, 1, site.slots))  # for P and Q apart
+        self.setpoints = self.device_target  # of the last projection
 
         columns = 2, site.slots
         self.children_h = [np.zeros((*columns, len(r), len(r))) for r in model.onward_rows]
@@ -66,12 +68,12 @@ class PhaseAdmm(Targets):
     def hand_over(self) -> Any:
         if not self.count:
             return None
-        # A limit's target lies beyond its bound by its multiplier over its penalty.
         costs = self._model.device_costs(self.y[: self._model.flow_rows])
         return self.mean_setpoints, costs, self.own_rho / self.step_scale, self.own_target
 
     def take_over(self, earlier: Any) -> None:
         self.mean_setpoints, costs, self.own_rho, self.own_target = earlier
+        self.setpoints = self.mean_setpoints
         self.device_target = self.mean_setpoints + costs / self.device_rho
 
     async def iterate(self, neighbours: Neighbours) -> Iterate:
@@ -132,7 +134,7 @@ class PhaseAdmm(Targets):
     def _fresh_response(self) -> Response:
         model = self._model
         if self._response is None or self.stale.any() or self.model_version != model.terms.version:
-            compliances = self.step_scale / self.device_rho[:, 0, 0]
+            compliances = self.step_scale / self.device_rho[:, :, 0]
             rho = self.own_rho / self.step_scale
             self._response = Response(model, self.children_h, compliances, rho)
             self.stale, self.model_version = np.zeros_like(self.stale), model.terms.version
@@ -162,21 +164,35 @@ class PhaseAdmm(Targets):
         if self._may_change_step_scale:
             self.stale = self.stale | (self.next_step_scale != step_scale)
             self._change_step_scale(device_excess, excess)
-            excess = excess * (self.step_scale / step_scale)
-        new = penalties.limit_penalty(
-            self._turn,
-            self.own_rho,
-            model.sizes(excess),
-            self._natural_rho,
-            penalties.STIFFEST_WITH_PHASES,
-            penalties.SOFTEST_WITH_PHASES,
-        )
-        self.stale = self.stale | self._change_limit_penalty(new, excess).any(axis=0)
+            ratio = self.step_scale / step_scale
+            device_excess, excess = ratio * device_excess, ratio * excess
+        self._adapt_penalties(device_excess, excess)
         if not site.utility:
             return Iterate(self.mean_setpoints, self.mean_multipliers)
         self.mean_costs = running_mean(self.mean_costs, self.parent_y[0], self.count)
         prices = site.utility.prices_from(self.mean_costs)
         return Iterate(self.mean_setpoints, self.mean_multipliers, prices)
+
+    def _adapt_penalties(self, device_excess: Array, excess: Array) -> None:
+        turn, old = self._turn, self.device_rho
+        new = phase_penalties.limit_penalty(
+            turn, self._model, self.own_rho, excess, self._natural_rho
+        )
+        if new is not self.own_rho:
+            self.stale = self.stale | self._change_limit_penalty(new, excess).any(axis=0)
+        new = phase_penalties.device_penalty(
+            turn, self.site.devices, old, device_excess, self.step_scale
+        )
+        if new is not old:
+            self.stale = self.stale | (new != old).any(axis=(0, 1))
+            self.device_target = self.device_target + device_excess * (1 - old / new)
+            self.device_rho = new
+
+    def _project(self, targets: Array) -> Array:
+        devices, rho = self.site.devices, self.device_rho
+        even = phase_penalties.evenly_weighted(devices, targets, rho, self.setpoints)
+        self.setpoints = super()._project(even)
+        return self.setpoints
 
     def _within_limits(self, values: Array) -> Array:
         return self._model.within_limits(values)

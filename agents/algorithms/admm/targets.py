@@ -57,10 +57,13 @@ class Targets(Algorithm):
         shift = costs / self.device_rho
         powers = self.device_target - shift
         reflected = powers - shift
-        setpoints = self.site.devices.project(reflected, self.step_scale)
+        setpoints = self._project(reflected)
         self.device_target = self.device_target + self._relaxation * (setpoints - powers)
         self.mean_setpoints = running_mean(self.mean_setpoints, setpoints, self.count)
         return setpoints, reflected - setpoints
+
+    def _project(self, targets: Array) -> Array:
+        return self.site.devices.project(targets, self.step_scale)
 
     def _move_limit_targets(self, values: Array) -> tuple[Array, Array]:
         """Return the same for the limited values."""

@@ -109,17 +109,20 @@ class LinearisedBus:
         return real_vector(per_leg @ self.wiring.incidence[legs] / len(legs)).swapaxes(-1, -2)
 
     def flow(self, near: Phasors) -> tuple[BusFlow, Array]:
-        """Return the bus's flow, and by case about how wrong its voltages may be, in per unit."""
-        state, maps = self.state(near), self.maps
+        """Return the bus's flow, and by case about how wrong its voltages may be, in per unit.
+
+        If a tap turns out to reach the end of its range, or to leave it, `maps` is made anew.
+        """
+        state = self.state(near)
         taps, is_held, missed = self._taps, self._is_held, np.zeros(self.cases)
         if self.wiring.feed.regulators and self._around:
             taps, is_held, missed = self._within_ranges(state)
             if missed.any():
-                maps = self._solve(is_held, taps - self._taps)
-                taps = np.clip(self._taps + times(maps.tap_change, state), *self._tap_ranges)
+                self.maps = self._solve(is_held, taps - self._taps)
+                taps = np.clip(self._taps + times(self.maps.tap_change, state), *self._tap_ranges)
         elif self.wiring.feed.regulators:
             is_held = np.zeros_like(is_held)
-        voltage, current = (phasors(times(m, state)) for m in (maps.voltage, maps.current))
+        voltage, current = (phasors(times(m, state)) for m in self.maps[:2])
         found = BusFlow(phasors(state[..., self.size : -1]), voltage, current, taps, is_held)
         return found, missed + self._distance(found) ** 2
 
