@@ -20,7 +20,7 @@ from feederflex.scenarios.arrays import KW_PER_MW, LOW, UP, Array
 from feederflex.scenarios.errors import InputError
 from feederflex.scenarios.inputs.schema import LARGEST
 from feederflex.scenarios.model import Scenario
-from feederflex.scenarios.problem import Problem, build_problem
+from feederflex.scenarios.problem import Problem
 
 _AIM_KW, _MOST_STEPS = 1e-4, 40  # in meeting a request at the meter
 
@@ -35,7 +35,7 @@ class Band:
     def of(cls, result: Result) -> Self:
         """Read devices.csv, whose every row must be in its place and hold numbers."""
         scenario, table, path = result.scenario, result.devices, result.folder / "devices.csv"
-        problem, lost = build_problem(scenario), result.summary["lost"]
+        problem, lost = result.problem, result.summary["lost"]
         if not isinstance(lost, list) or not all(
             isinstance(bus, str) and bus in problem.bus_index for bus in lost
         ):

@@ -24,7 +24,7 @@ from feederflex.coordinator.settings.plans import at_fallback, load_plan
 from feederflex.protocol.messages import Kind
 from feederflex.scenarios.arrays import KW_PER_MW, LOW, SIDES, UP, Array
 from feederflex.scenarios.errors import InputError
-from feederflex.scenarios.problem import Problem, build_problem
+from feederflex.scenarios.problem import Problem
 
 ROUNDING_KW = 2e-6
 _ROUNDING_PU = 2e-9
@@ -43,7 +43,7 @@ def tolerance_of(result: Result) -> float:
 def table_mismatches(result: Result, band: Band) -> Iterator[str]:
     """Compare the envelope, levels, voltages and lines' flows with what the set-points give."""
     scenario, noise = result.scenario, band.problem.network_model.flow_noise
-    for name, table in setpoint_tables(scenario, build_problem(scenario), band.setpoints).items():
+    for name, table in setpoint_tables(scenario, result.problem, band.setpoints).items():
         written: Table = getattr(result, name)
         if not written:
             yield f"{name}.csv is missing"

@@ -81,4 +81,4 @@ def _problem(subject: Subject, overrides: Overrides | None) -> tuple[Scenario, P
         return scenario, build_problem(scenario)
     if overrides:
         raise InputError("set: cannot change a finished run; pass its `scenario` instead")
-    return subject.scenario, build_problem(subject.scenario).with_fallback(subject.summary["lost"])
+    return subject.scenario, subject.problem.with_fallback(subject.summary["lost"])

@@ -31,7 +31,7 @@ from feederflex.coordinator.results.figures import percent_in_words
 from feederflex.coordinator.results.folder import REPORT, is_unfinished
 from feederflex.coordinator.results.result import Result, read_run
 from feederflex.coordinator.results.tables import setpoint_tables
-from feederflex.scenarios.problem import Problem, build_problem
+from feederflex.scenarios.problem import Problem
 
 
 def report(
@@ -53,7 +53,7 @@ def report(
 
 
 def _content(result: Result) -> dict[str, Any]:
-    problem, found = build_problem(result.scenario), examine(result)
+    problem, found = result.problem, examine(result)
     verdict = judge(result, found)
     network = (
         PhaseView(problem) if problem.substation.wiring else NetworkView(result.scenario, problem)

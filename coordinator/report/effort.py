@@ -19,7 +19,6 @@ from feederflex.coordinator.report.text import size_unit
 from feederflex.coordinator.results.result import Result
 from feederflex.coordinator.results.tables import Table
 from feederflex.scenarios.arrays import Array
-from feederflex.scenarios.problem import build_problem
 
 _BUSIEST = 8
 _WIDTH = "Geometric-mean width (kW)"
@@ -56,7 +55,7 @@ def convergence_charts(result: Result) -> list[Chart]:
     charts = [Chart(title, axis, widths)]
     if np.isfinite(gap).any():
         # The tolerance is of this gap only if the optimum meets the bound.
-        meets_bound = objective_of(build_problem(result.scenario)).maximises_merit
+        meets_bound = objective_of(result.problem).maximises_merit
         tolerance = result.summary.get("tolerance")
         goal = [tolerance] if tolerance and meets_bound else []
         gaps = [Series("gap", "upper", gap.clip(_SMALLEST))]

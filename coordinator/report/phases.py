@@ -125,8 +125,7 @@ def voltages(result: Result, problem: Problem, axis: Axis) -> PhaseVoltages | No
     depth_axis, places = _depths(np.array([problem.depths[bus] for bus in buses]))
     profiles = []
     for side, edge in _EDGES:
-        room = np.minimum(pu[:, side] - limits[:, :1], limits[:, 1:] - pu[:, side])
-        slot = int(room.min(axis=0).argmin())
+        slot = int(np.ptp(pu[:, side], axis=0).argmax())
         series = [
             _profile(name, pu[rows, side, slot], places[rows], len(depth_axis.names))
             for name, rows in _by_phase(supplies)

@@ -18,7 +18,6 @@ from feederflex.coordinator.results.phase_rows import in_order
 from feederflex.coordinator.results.result import Result
 from feederflex.coordinator.results.summary import input_warnings
 from feederflex.scenarios.inputs.mistakes import listed
-from feederflex.scenarios.problem import build_problem
 from feederflex.scenarios.staging import ASIDE
 
 _BAND_ROWS = 12
@@ -39,7 +38,7 @@ def describe(result: Result) -> str:
 def stated_reason(result: Result) -> str:
     """Return the run's reason, corrected if it claims a proof of a width that was not maximised."""
     tolerance = result.summary.get("tolerance", 0)
-    objective = objective_of(build_problem(result.scenario))
+    objective = objective_of(result.problem)
     if objective.maximises_merit:
         return result.reason
     claimed = f"proved within {100 * tolerance:g}% of the optimum"
@@ -132,7 +131,7 @@ def _band(result: Result) -> Iterator[str]:
 
 def _figures(result: Result) -> Iterator[str]:
     width = result.width_kw
-    problem = build_problem(result.scenario).with_fallback(result.summary["lost"])
+    problem = result.problem.with_fallback(result.summary["lost"])
     weights = problem.weights
     counted = weights[weights > 0]
     mean = "weighted geometric mean" if len(set(counted)) > 1 else "geometric mean"

@@ -14,7 +14,6 @@ from feederflex.coordinator.results.folder import TIMELINE, TIMES, TRACE
 from feederflex.coordinator.results.recorded import load_arrays
 from feederflex.coordinator.results.result import Result, read_run
 from feederflex.scenarios.errors import InputError
-from feederflex.scenarios.problem import build_problem
 
 _Event = dict[str, Any]
 _AGENTS, _INCIDENTS = 1, 2  # the two groups of tracks
@@ -34,7 +33,7 @@ def timeline(
     result = read_run(folder.folder if isinstance(folder, Result) else folder)
     if not (result.folder / TRACE).is_file():
         raise InputError(f"{result.folder}: has no {TRACE}; run it with --trace")
-    tracks = {bus: n for n, bus in enumerate(build_problem(result.scenario).bus_index, start=1)}
+    tracks = {bus: n for n, bus in enumerate(result.problem.bus_index, start=1)}
     times = load_arrays(result.folder / TIMES)
     events = itertools.chain(
         _names(result, tracks),

@@ -18,6 +18,7 @@ from feederflex.scenarios.format.writer import SCENARIO_FILE
 from feederflex.scenarios.inputs.schema import as_path
 from feederflex.scenarios.inputs.text import read_utf8
 from feederflex.scenarios.model import Scenario
+from feederflex.scenarios.problem import Problem, build_problem
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,6 +51,11 @@ class Result:
     delivered_buses: Table = field(default_factory=dict)
     delivered_lines: Table = field(default_factory=dict)
     delivered_taps: Table = field(default_factory=dict)
+
+    @cached_property
+    def problem(self) -> Problem:
+        """The scenario as numbers, with every controller present. It is built once."""
+        return build_problem(self.scenario)
 
     @cached_property
     def recorded(self) -> Records:
