@@ -70,7 +70,10 @@ class Dispatcher:
             show([*breaches, ADVICE])
 
     def dispatch(self, slot: int, p_kw: float) -> tables.Table:
-        """Return a row for each device. Their `p_kw` add up to the request and any losses."""
+        """Return a row for each device. Their `p_kw` add up to the request and any losses.
+
+        The exception is a load that varies with voltage, whose `p_kw` is at its rated voltage.
+        """
         scenario = self.result.scenario
         count, times = scenario.profiles.slots, scenario.profiles.time
         if (

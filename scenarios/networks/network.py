@@ -2,7 +2,8 @@
 
 Solvers never ask which model they have. They ask it for flows, for a line's losses, and for the
 cases in which the limits must hold. A band's two *edges* are what it offers, and its *cases* are
-what is checked. Rows of buses are parents first, from the substation.
+what is checked. Rows of buses are parents first, from the substation. Limits apply at *places*: at
+buses and lines, or on an unbalanced feeder at legs and conductors.
 """
 
 from abc import ABC, abstractmethod

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from math import prod
 from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
@@ -171,7 +172,7 @@ class PhaseNetwork(Network):
         from -1 at the bottom to 1 at the top. Both broadcast to [regulator, ...].
         """
         cases, regulators = injected.shape[2:], self.regulators
-        columns = int(np.prod(cases))
+        columns = prod(cases)
 
         def by_column(values: Array | float) -> Array:
             spread = np.broadcast_to(values, (len(regulators), *cases))
@@ -209,7 +210,7 @@ class PhaseNetwork(Network):
         count = len(self.regulators)
         if not count:
             return None
-        cases = setpoints.reshape(len(setpoints), 2, -1)
+        cases = setpoints.reshape(len(setpoints), 2, prod(setpoints.shape[2:]))
         typical = cases.mean(axis=2, keepdims=True).repeat(count + 1, axis=2)
         meters = self.flow(typical, rest=np.eye(count, count + 1)).meter[P]
         ways = np.where(meters[:-1] < meters[-1], -1.0, 1.0)[:, None]

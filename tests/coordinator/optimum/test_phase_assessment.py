@@ -92,7 +92,8 @@ def test_a_collapse_names_a_bus():
 
 
 def test_a_feeder_with_no_leg_has_no_limit_to_breach():
-    scenario = spur({"lines": [{"from": "0", "to": "1", "r_ohm": 1, "x_ohm": 1}]})
+    scenario = spur({"regulators": [{"id": "r", "from": "0", "to": "1"}]})
     problem = build_problem(scenario)
     band = assess(scenario, problem, problem.setpoints_from({}))
     assert (band.breaches, band.voltage_breach_pu) == ([], 0)
+    assert problem.network().deadband_kw(band.setpoints) == pytest.approx(0, abs=1e-3)
