@@ -91,8 +91,8 @@ class Regulator:
     ct_a: Annotated[float | None, POSITIVE, "the current at which r_v and x_v are stated"] = None
     r_v: Annotated[float, "line-drop compensation"] = 0.0
     x_v: Annotated[float, "likewise"] = 0.0
-    min_tap: Annotated[float, _TAP] = 0.9
-    max_tap: Annotated[float, _TAP] = 1.1
+    min_tap: Annotated[float, _TAP, "the lowest"] = 0.9
+    max_tap: Annotated[float, _TAP, "the highest"] = 1.1
     tap: Annotated[float | None, _TAP, "where it starts, and stays if it is not live"] = None
     live: Annotated[bool, "whether its control is on"] = True
 

@@ -46,7 +46,8 @@ class Parts:
 
 
 def parts_of(edge: Edge, codes: Mapping[str, LineCode], near: Busbar) -> Parts:
-    for item in [*edge.transformers, *edge.regulators]:
+    one_way: list[Transformer | Regulator] = [*edge.transformers, *edge.regulators]
+    for item in one_way:
         if item.from_bus != near.name:
             raise Misfit(item, ("from", "to"), "are swapped: from must be nearer the substation")
     named: dict[str, Primitive] = {}

@@ -85,7 +85,8 @@ def matrices_of(code: LineCode) -> Phasors:
     if not np.linalg.cond(impedance) < _WORST_CONDITION:
         problem = "make a singular matrix; leave out the rows of phases that the line lacks"
         raise Misfit(code, ("r_ohm", "x_ohm"), problem)
-    return np.array([impedance, _square(code, "b_us", code.b_us, size)]) / code.per
+    matrices: Phasors = np.array([impedance, _square(code, "b_us", code.b_us, size)]) / code.per
+    return matrices
 
 
 def of_element(element: Element, near: Busbar) -> Primitive:
@@ -251,14 +252,18 @@ def _zero_sequence(positive: complex, r_ohm: float | None, x_ohm: float | None) 
 
 
 def _of_sequences(positive: complex, zero: complex, size: int) -> Phasors:
-    return np.full((size, size), (zero - positive) / 3, complex) + positive * np.eye(size)
+    matrix: Phasors = np.full((size, size), (zero - positive) / 3, complex) + positive * np.eye(
+        size
+    )
+    return matrix
 
 
 def _series_admittance(positive: complex, zero: complex, size: int) -> Phasors:
     """Invert the matrix of these impedances in closed form, since they may be far apart."""
     together = positive + size * (zero - positive) / 3  # which equal currents meet
     mean = np.full((size, size), 1 / size, complex)
-    return (np.eye(size) - mean) / positive + mean / (together or positive)
+    matrix: Phasors = (np.eye(size) - mean) / positive + mean / (together or positive)
+    return matrix
 
 
 def _finite(impedance_ohm: complex, bus: Busbar) -> complex:
@@ -285,7 +290,8 @@ def _square(item: object, key: str, rows: Matrix | None, size: int) -> Array:
         problem = f"must be {size or 'n'} by {size or 'n'}, or the lower triangle of that"
         raise Misfit(item, key, f"{problem}, but its rows' lengths are {lengths}")
     lower = np.array([[*row, *[0.0] * (size - len(row))] for row in rows])
-    return lower + np.tril(lower, -1).T
+    whole: Array = lower + np.tril(lower, -1).T
+    return whole
 
 
 def _require_passive(item: object, key: str, matrix: Phasors) -> None:

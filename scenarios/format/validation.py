@@ -88,7 +88,8 @@ def validated(draft: Draft, mistakes: Mistakes) -> Scenario | None:
                 mistakes.add(table, key, problem)
     if objective.utility == "reserve" and "products" not in draft.broken:
         _check_reserve(objective, draft.objective, mistakes)
-    feeder = replace(feeder, **{kind: items.pop(kind) for kind in FEEDER_LISTS})
+    lists: dict[str, Any] = {kind: items.pop(kind) for kind in FEEDER_LISTS}
+    feeder = replace(feeder, **lists)
     scenario = Scenario(
         heading.name, heading.slot_minutes, profiles, feeder, objective=objective, **items
     )
