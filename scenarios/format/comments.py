@@ -50,7 +50,7 @@ The lines form one tree, in any order and either direction. Naming a bus creates
 One with no impedance stands for the transformers, regulators and elements between its buses.""",
     "line_codes": "Kinds of line, each with an id. A matrix may stop at its diagonal.",
     "transformers": "Each has an id, from and to. Its from is nearer the substation.",
-    "regulators": "Each has an id, from and to. It moves its tap until its relay, at to, reads set_v.",
+    "regulators": "Each has an id, from and to. Its tap moves until its relay reads set_v.",
     "elements": "Anything else, with an id, from and to. Its terminals at from come first.",
     "shunts": 'Fixed admittances, each with an id and a bus. Earth is the conductor "0".',
     "levels": "Each names a bus, and gives the nominal voltage there and beyond.",
