@@ -69,7 +69,7 @@ def _disagreements(band: Band, figures: dict[str, Any]) -> Iterator[str]:
     if error_kw > METER_ACCURACY_KW or (error_pu or 0) > VOLTAGE_ACCURACY_PU:
         cause = "has it changed since it was imported, or was only a part of it imported?"
         if not band.scenario.feeder.is_unbalanced:
-            cause = "a balanced run knows no phases, and no load that varies with voltage"
+            cause = "a balanced run knows no phases, and takes loads and shunts at constant power"
         yield (
             f"with the same taps, its power flow is up to {error_pu or 0:.4f} pu and "
             f"{error_kw:,.2f} kW from the run's; {cause}"
