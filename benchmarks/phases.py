@@ -46,7 +46,6 @@ LARGE, LARGE_WIDTH_KW = ("ieee8500", 0.91, 1.09), 310.23
 BUILT_IN = "ieee37-unbalanced"
 GENERATED = 12
 _SIX_SLOTS = {"profiles": str(VALLEY / "day.csv"), "slot_minutes": 240}
-_BEYOND_UNCONTROLLED_PU = 0.005  # of limits that are widened for a feeder that breaks its own
 
 Only = Collection[str]
 
@@ -206,20 +205,22 @@ def _feeders(work: Path, only: Only) -> Iterator[tuple[str, Path]]:
 def _with_devices(master: Path, work: Path) -> tuple[Path, Path]:
     """Draw devices for a day of six slots. Return the scenario's file and the master file.
 
-    Several test feeders break their own limits with no device at all. There the limits are widened.
+    The voltage limits are drawn closely around the feeder's own range, so that they can be met and
+    yet bind. Ratings are lifted if the feeder passes them with no device at all.
     """
     path = _fresh(work) / "f.toml"
-    options = {"pv": "30%", "batteries": "20%", "profiles": "clear", "force": True}
-    imported = feederflex.import_feeder(master, path, set=_SIX_SLOTS, **options)
-    if any("rating" in warning for warning in imported.warnings):
+
+    def imported(file: Path, low_pu: float, high_pu: float):
+        settings = _SIX_SLOTS | {"feeder.v_min_pu": low_pu, "feeder.v_max_pu": high_pu}
+        options = {"pv": "50%", "batteries": "20%", "profiles": "clear", "force": True}
+        return feederflex.import_feeder(file, path, set=settings, **options)
+
+    trial = imported(master, 0.999, 1.001)
+    if any("rating" in warning for warning in trial.warnings):
         lines = [f'Redirect "{master}"', "BatchEdit Transformer..* NormHkVA=1e5"]
         master = path.with_name("unrated.dss")
         master.write_text("\n".join([*lines, "BatchEdit Line..* NormAmps=1e5"]))
-    settings = dict(_SIX_SLOTS)
-    if limits := imported.limits_that_hold_pu:
-        settings["feeder.v_min_pu"] = limits[0] - _BEYOND_UNCONTROLLED_PU
-        settings["feeder.v_max_pu"] = limits[1] + _BEYOND_UNCONTROLLED_PU
-    feederflex.import_feeder(master, path, set=settings, **options)
+    imported(master, *trial.limits_that_hold_pu)
     return path, master
 
 
