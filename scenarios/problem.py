@@ -24,6 +24,7 @@ from feederflex.scenarios.model import (
     Scenario,
 )
 from feederflex.scenarios.networks.network import Branch, Flow, Network
+from feederflex.scenarios.networks.phases.margins import with_measured_margins
 from feederflex.scenarios.networks.phases.network import PhaseNetwork
 from feederflex.scenarios.networks.phases.wiring import Wiring
 from feederflex.scenarios.networks.registry import NETWORKS
@@ -302,7 +303,16 @@ def build_problem(scenario: Scenario) -> Problem:
         objective.baseline_in_force,
         _market(scenario),
     )
-    return Problem(tuple(buses), devices, goal)
+    problem = Problem(tuple(buses), devices, goal)
+    has_taps = any(regulator.live for regulator in feeder.regulators)
+    return _with_measured_margins(problem) if has_taps and devices else problem
+
+
+def _with_measured_margins(problem: Problem) -> Problem:
+    fallback = np.array([device.fallback for device in problem.devices])
+    wirings = with_measured_margins(problem.phase_network, fallback)
+    buses = (replace(bus, wiring=own) for bus, own in zip(problem.buses, wirings, strict=True))
+    return replace(problem, buses=tuple(buses))
 
 
 def _wired(buses: list[Bus], scenario: Scenario) -> list[Bus]:

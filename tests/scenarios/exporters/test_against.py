@@ -13,7 +13,7 @@ from feederflex.coordinator.cli import cli
 from tests.support.cases import HAMLET
 from tests.support.feeder_with_every_device import command as run_command
 from tests.support.generated_grids import write_opendss, write_pandapower
-from tests.support.valley import MASTER, master_with, solved
+from tests.support.valley import MASTER, imported_valley, master_with, solved
 
 
 def against(run, file):
@@ -72,6 +72,26 @@ def test_a_changed_circuit_is_judged_as_it_now_is(valley, tmp_path):
     assert found.against["loading"] > 2
     for name in ("load.new", "load.town", "has it changed"):
         assert name in " ".join(found.warnings)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "rating",
+    ["", "Line.town.normamps=95\nLoad.town.kw=10 kvar=0\nLoad.school.kw=10 kvar=0"],
+    ids=["voltage", "rating"],
+)
+def test_limits_hold_upstream_of_regulators_whose_loads_vary_with_voltage(tmp_path, rating):
+    pytest.importorskip("opendssdirect")
+    changes = f"BatchEdit Load..* model=2\nLoad.mill.kw=1500 kvar=700\n{rating}"
+    master = master_with(tmp_path, changes)
+    found = against(solved(imported_valley(tmp_path, master).scenario, tmp_path), master)
+    assert_agrees(found)
+    if rating:
+        assert found.against["loading"] > 0.97
+        assert found.against["loading_at"].startswith("line.town")
+    else:
+        assert found.against["v_min_pu"] < 0.952
+        assert found.against["v_min_at"].startswith("bus town")
 
 
 @pytest.mark.slow
