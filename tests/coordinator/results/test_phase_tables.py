@@ -110,7 +110,8 @@ def test_the_summary_gives_the_model_the_deadbands_and_their_margins(regulated):
     assert "unbalanced" in summary["model"]
     half_band = regulated.scenario.feeder.regulators[0].band_v / 2 / 121
     assert half_band < summary["voltage_margin_pu"] < 1.3 * half_band
-    assert half_band < summary["rating_margin"] < 1.3 * half_band
+    # A load of constant impedance adds twice that, by the power that it draws.
+    assert half_band < summary["rating_margin"] < 3.3 * half_band
     # A load of exponent n moves by n times the voltage: here 170 kW by 1, and 140 kW by 2.
     assert summary["deadband_kw"] == pytest.approx((170 + 2 * 140) * half_band, rel=0.25)
     assert f"move the meter by up to {summary['deadband_kw']:.2f} kW" in printed

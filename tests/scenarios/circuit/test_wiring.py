@@ -75,7 +75,10 @@ def test_margins_follow_the_widest_live_regulator():
     assert [delta[bus].voltage_margin for bus in ("yard", "head", "east")] == pytest.approx(
         [0, 1.05 * share, 1.05 * share]
     )
-    assert [wiring.rating_margin for wiring in delta.values()] == pytest.approx([share] * 6)
+    # The one line that is rated keeps more, for the loads that vary with voltage beyond it.
+    *unrated, rated = sorted(delta.values(), key=lambda x: np.isfinite(x.feed.ratings).any())
+    assert [wiring.rating_margin for wiring in unrated] == pytest.approx([share] * 5)
+    assert share < rated.rating_margin < 3 * share
 
 
 def test_a_regulator_that_is_off_keeps_its_tap_and_needs_no_margin():

@@ -105,4 +105,4 @@ def test_the_feeder_s_own_script_is_never_replaced(valley, tmp_path):
         feederflex.dispatch(valley, out=tmp_path / "day.dss")
     feederflex.dispatch(valley, out=tmp_path / "day.dss", force=True)
     with pytest.raises(InputError, match="--master: is only for"):
-        feederflex.dispatch(valley, out=tmp_path / "day.csv", master=MASTER)
+        feederflex.dispatch(valley, valley.p_up_kw, out=tmp_path / "day.csv", master=MASTER)
