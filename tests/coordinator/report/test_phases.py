@@ -1,12 +1,15 @@
 """An unbalanced feeder's report, read back against its tables."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 import feederflex
 from tests.support.report_reader import drawn, headline, page_of, section, text_of
+from tests.support.small_feeders import with_feeder
+from tests.support.unbalanced_feeders import delta_with_regulator
 
 
 def figure(part, title):
@@ -82,3 +85,15 @@ def test_an_infeasible_feeder_has_a_page_without_charts(folder_of):
     page = page_of(folder_of("phases-infeasible"))
     assert headline(page).startswith("Infeasible")
     assert "no set-points" in text_of(section(page, "taps"))
+
+
+def test_a_regulators_name_stays_text(tmp_path):
+    scenario, name = delta_with_regulator(slots=1), "=1+1</script><img src=x>'\""
+    first, second = scenario.feeder.regulators
+    feederflex.central(
+        with_feeder(scenario, regulators=(replace(first, id=name), second)), out=tmp_path
+    )
+    page = page_of(tmp_path)
+    assert figure(section(page, "taps"), name) is not None
+    assert not list(page.iter("img"))
+    assert "'=1+1" in (tmp_path / "taps.csv").read_text()
