@@ -36,7 +36,7 @@ function describe(list, entries) {
 
 class Tree {
   constructor(svg, buses, choose, hasPhases) {
-    const step = Math.max(hasPhases ? 58 : 46, 7 * Math.max(...buses.map(bus => bus.label.length)) + 8);
+    const step = Math.max(hasPhases ? 62 : 46, 7 * Math.max(...buses.map(bus => bus.label.length)) + 8);
     const places = new Map(buses.map(({ name, cell }) => [name, [step * (cell[0] + 0.5), 46 * cell[1] + 28]]));
     const [width, height] = [0, 1].map(side => Math.max(...[...places.values()].map(at => at[side])));
     svg.setAttribute("viewBox", `0 0 ${width + step / 2} ${height + 28}`);
