@@ -126,11 +126,12 @@ class _PhaseLimits(_Limits):
 
     def change(self, moves: Array) -> Array:
         by_column = moves.reshape(-1, len(self._slopes))
-        return np.einsum("cgm,mc->gc", self._slopes, by_column).reshape(self._shape)
+        return np.reshape(np.einsum("cgm,mc->gc", self._slopes, by_column), self._shape)
 
     def pressure(self, multipliers: Array) -> Array:
         by_row = multipliers.reshape(-1, len(self._slopes))
-        return np.einsum("cgm,gc->mc", self._slopes, by_row).reshape(-1, 2, *self._edges_and_slots)
+        by_column: Array = np.einsum("cgm,gc->mc", self._slopes, by_row)
+        return by_column.reshape(-1, 2, *self._edges_and_slots)
 
     def stiffness(self, step: Array) -> Array:
         """Phases pull on each other with either sign, so this adds up the couplings' sizes."""

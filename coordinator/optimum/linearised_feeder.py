@@ -80,7 +80,8 @@ class LinearisedFeeder:
             if connection.attachment:
                 at_bus[connection.row].append(number)
 
-        buses, values, equivalents = [], [], {}
+        buses, values = [], []
+        equivalents: dict[str, Array] = {}
         for row, bus in reversed(list(enumerate(problem.buses))):
             wiring, parent = wirings[row], problem.bus_index[bus.line.parent] if bus.line else -1
             above = flow.phasors(parent).T if wiring.source is None else wiring.source
@@ -234,7 +235,7 @@ class LinearisedFeeder:
     def _gathered(self, by_bus: list[Phasors]) -> Phasors:
         """Return [gauge, case], from each bus's [case, own gauge]."""
         firsts = np.cumsum([0, *(own.shape[1] for own in by_bus)])
-        return np.hstack(by_bus).T[firsts[self.rows] + self._own_numbers]
+        return np.asarray(np.hstack(by_bus).T[firsts[self.rows] + self._own_numbers])
 
 
 def gauge_sizes(problem: Problem, flow: PhaseFlow) -> Array:

@@ -12,9 +12,10 @@ import numpy as np
 from scipy import sparse
 
 from feederflex.coordinator.optimum.fleet import Constraints
-from feederflex.coordinator.optimum.linearised_feeder import LinearisedFeeder, Readings
+from feederflex.coordinator.optimum.limits import limits_pu
+from feederflex.coordinator.optimum.linearised_feeder import Indices, LinearisedFeeder, Readings
 from feederflex.coordinator.optimum.prices import Nudges
-from feederflex.scenarios.arrays import Array, Mask
+from feederflex.scenarios.arrays import Array, Mask, Phasors
 from feederflex.scenarios.networks.ac import peak_above_edges
 from feederflex.scenarios.problem import Problem
 
@@ -44,7 +45,7 @@ class PhaseLimits:
 
         wirings = [bus.wiring for bus in problem.buses if bus.wiring]
         usable = np.array([1 - wirings[row].rating_margin for row in feeder.rows[terminals]])
-        lowest, highest = places.limits_pu + [[1], [-1]] * places.margins_pu
+        lowest, highest = limits_pu(problem)[..., 0, 0]
         # Each limit is sign × size ≤ bound, on both edges and between them.
         signed = self._signs[:, None, None] * sizes[self._gauges]
         room = np.concatenate([highest - lowest, highest - lowest, usable]).clip(0)[:, None]
@@ -107,7 +108,7 @@ class PhaseLimits:
         self._include(excess, ~self._is_included & (excess > -_NEARLY_BINDING))
         return True
 
-    def _excess(self, change: Array, nudges: Nudges | None) -> Array:
+    def _excess(self, change: Phasors, nudges: Nudges | None) -> Array:
         """Return how far the model passes each limit, after a change in the gauges."""
         turned = ((self._feeder.gauges + change) * self._directions.conj())[self._gauges]
         sizes = np.where((self._kinds == _RATING)[:, None], np.abs(turned), turned.real)
@@ -131,10 +132,14 @@ class PhaseLimits:
         self._limits, self._cases = np.append(self._limits, limits), np.append(self._cases, cases)
 
         is_rating = self._kinds[limits] == _RATING
-        gauges = self._gauges[limits]
-        along = Readings(gauges, cases, self._directions[gauges, cases])
-        across = Readings(gauges[is_rating], cases[is_rating], 1j * along.directions[is_rating])
-        slopes = self._feeder.slopes(Readings(*map(np.append, along, across)))
+        # Each gauge is read along its own direction, and then each current once more, across it.
+        read = np.append(np.arange(len(limits)), np.flatnonzero(is_rating))
+        gauges, turns = (
+            self._gauges[limits[read]],
+            np.repeat([1, 1j], [len(limits), is_rating.sum()]),
+        )
+        directions = turns * self._directions[gauges, cases[read]]
+        slopes = self._feeder.slopes(Readings(gauges, cases[read], directions))
         self._slopes.append(slopes[: len(limits)])
         self._across.append(slopes[len(limits) :])
 
@@ -147,10 +152,11 @@ def _peaks(values: Array) -> Array:
     edges, between = values[..., :2, :], values[..., 2:, :]
     middle = between[..., [between.shape[-2] // 2], :]
     smooth = peak_above_edges(np.concatenate([edges, middle], axis=-2))
-    return np.nan_to_num(np.maximum(smooth, between.max(axis=-2) - edges.max(axis=-2)))
+    peaks: Array = np.maximum(smooth, between.max(axis=-2) - edges.max(axis=-2))
+    return np.nan_to_num(peaks)
 
 
-def _by_case(rows: Array, cases: Array, moves: cp.Expression) -> cp.Expression:
+def _by_case(rows: Array, cases: Indices, moves: cp.Expression) -> cp.Expression:
     """Return each row times the moves of its own case."""
     count, width = rows.shape
     columns = (width * cases[:, None] + np.arange(width)).ravel()

@@ -80,7 +80,7 @@ class PhaseLines(Lines):
 
     def add_missed_limits(self, setpoints: Array) -> bool:
         moves = by_case(setpoints - self._point)
-        summed = np.stack([self._sums @ moves[:, power] for power in (P, Q)], axis=1)
+        summed = np.stack([np.asarray(self._sums @ moves[:, power]) for power in (P, Q)], axis=1)
         return self._limits.add_missed(summed, self._fleet.nudges)
 
     def meter(self, side: int) -> cp.Expression:
@@ -122,7 +122,7 @@ class PhaseLines(Lines):
     @property
     def _movement(self) -> Array:
         """Weights on the squared moves, whose sum is 1 if all P moves by its whole reach."""
-        return self._reach / self._total_reach
+        return np.asarray(self._reach / self._total_reach)
 
     def _squared_moves(self, weights: Array) -> cp.Expression:
         return cp.sum(cp.square(self._moves) @ weights)
@@ -182,7 +182,8 @@ def _compressed(roots: Any, is_free: Array) -> tuple[Array, Array]:
     left = np.sqrt((1 - np.square(coupled).sum(axis=0)).clip(1e-3))
 
     def residual(x: Array) -> Array:
-        return (unit.T @ (unit @ (x / left)) - coupled.T @ (coupled @ (x / left))) / left
+        scaled = x / left
+        return np.asarray(unit.T @ (unit @ scaled) - coupled.T @ (coupled @ scaled)) / left
 
     (worst,), _ = strongest(residual, 1)
     factor[:, columns] = coupled * norms[columns]
