@@ -27,6 +27,7 @@ HEADLINES = {
     "ac-not-converged": "Not converged: there is no band",
     "ac-infeasible": "Infeasible: there is no band",
     "ac-failed": "Failed: there is no band",
+    "phases-infeasible": "Infeasible: there is no band",
     "running": "Still running",
     "interrupted": "Interrupted: there is no band",
 }
