@@ -42,6 +42,7 @@ class PhaseTerms:
     radius: Array  # [rated current, 1, slot]
     curvature: Array  # the feed's losses cost flow·curvature·flow/2 + slope·state
     slope: Array
+    loss_weights: Array  # [UP or LOW, slot]: what a MW lost costs, in those two
     device_costs: Array | float = 0.0  # of a unit injected, whatever the prices
 
 

@@ -156,7 +156,8 @@ class NewtonStep:
         limited = np.concatenate([voltages[self._limited_legs], currents])[:, _EDGES]
         currents = currents.reshape(-1, 2, *bus.cases)
 
-        curvature = (charges.loss_weight + upper_price)[..., None, None] * model.terms.curvature
+        weights = charges.loss_weight + upper_price
+        curvature = weights[..., None, None] * model.terms.curvature
         slope = charges.loss_weight * self._own_loss_slope + of_meter
         slope[: model.flow_rows] -= product(curvature, self._flow)
         terms = replace(
@@ -166,6 +167,7 @@ class NewtonStep:
             offset=limited - product(model.terms.limited, state),
             curvature=curvature,
             slope=slope,
+            loss_weights=weights,
             **self._narrowed_limits(voltages[self._limited_legs], currents),
         )
         return Outcome(terms, note, voltages, currents, limited, limit_costs, loss_costs, error)
@@ -204,6 +206,7 @@ class NewtonStep:
             radius=none,
             curvature=curvature,
             slope=none,
+            loss_weights=none,
         )
 
     def _rated_currents(self) -> Array:

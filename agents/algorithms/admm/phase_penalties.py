@@ -14,7 +14,7 @@ import numpy as np
 from feederflex.agents.algorithms.admm import penalties
 from feederflex.agents.phases.model import PhaseModel
 from feederflex.agents.projection.devices import Devices
-from feederflex.scenarios.arrays import LOW, UP, Array, P, Q
+from feederflex.scenarios.arrays import Array, P, Q
 
 # Multiples of a limit's natural penalty. A bus has a dozen limits, and idle ones must not add up.
 SOFTEST, _STIFFEST = 1e-5, 100.0
@@ -47,23 +47,3 @@ def device_penalty(turn: int, devices: Devices, old: Array, excess: Array, scale
     reactive = old[:, Q] * _REACTIVE_FACTOR ** (1.0 * too_soft - too_stiff)
     reactive = np.minimum(np.maximum(reactive, old[:, P] * scale / _MOST_REACTIVE_SCALE), old[:, P])
     return np.stack([old[:, P], reactive], axis=1)
-
-
-def evenly_weighted(devices: Devices, targets: Array, rho: Array, last: Array) -> Array:
-    """Return targets for a projection that weighs P and Q alike, in place of one weighted by ρ.
-
-    The weights matter only where P and Q compete for an inverter's rating. So Q's excess is
-    measured with P held at the `last` set-points, and scaled by its weight. That is exact once the
-    set-points stand still.
-    """
-    targets = targets.copy()
-    for device, target, weights, setpoints in zip(devices.limits, targets, rho, last, strict=True):
-        if device.rating:
-            spare = np.sqrt(np.maximum(device.rating**2 - setpoints[P] ** 2, 0.0))
-            most = np.minimum(spare, device.upper[Q])
-            allowed = np.minimum(np.maximum(target[Q], -most), most)
-            if devices.order_reactive:
-                shared = target[Q].mean(axis=0).clip(-most.min(axis=0), most.min(axis=0))
-                allowed = np.where(allowed[UP] < allowed[LOW], shared, allowed)
-            target[Q] = allowed + weights[Q] / weights[P] * (target[Q] - allowed)
-    return targets

@@ -18,9 +18,10 @@ from feederflex.agents.algorithms.admm.targets import Targets
 from feederflex.agents.algorithms.base import Iterate, Neighbours
 from feederflex.agents.algorithms.state import Stored
 from feederflex.agents.phases.model import product
+from feederflex.agents.projection.weighted import evenly_weighted
 from feederflex.agents.site import Site
 from feederflex.protocol.messages import Fields, Shapes
-from feederflex.scenarios.arrays import Array
+from feederflex.scenarios.arrays import Array, P, Q
 
 STATE = (
     *("count", "device_target", "own_rho", "own_target", "children_h", "stale", "model_version"),
@@ -190,7 +191,7 @@ class PhaseAdmm(Targets):
 
     def _project(self, targets: Array) -> Array:
         devices, rho = self.site.devices, self.device_rho
-        even = phase_penalties.evenly_weighted(devices, targets, rho, self.setpoints)
+        even = evenly_weighted(devices, targets, rho[:, Q] / rho[:, P], self.setpoints)
         self.setpoints = super()._project(even)
         return self.setpoints
 

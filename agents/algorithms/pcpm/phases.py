@@ -20,14 +20,17 @@ from feederflex.agents.algorithms.base import Iterate, Neighbours
 from feederflex.agents.algorithms.pcpm.halpern import Halpern
 from feederflex.agents.algorithms.pcpm.method import Pcpm
 from feederflex.agents.algorithms.state import Stored
+from feederflex.agents.projection.weighted import evenly_weighted
 from feederflex.agents.site import Site
 from feederflex.protocol.messages import Shapes
-from feederflex.scenarios.arrays import Array
+from feederflex.scenarios.arrays import Array, Mask, Q
 from feederflex.scenarios.problem import SIZES_PER_SCALE
 
 PRIMAL_WEIGHT = 0.6  # ω, in units of the power scale squared
 # The band and the limits share what the primal steps leave for a stable method.
 _BAND_SHARE, _LIMITS_SHARE = 0.3, 0.6
+_LONGEST_REACTIVE = 30.0  # as a multiple of the active step
+_LOSS_STEP = 0.3  # the most that a step may be, times the curvature of the losses
 
 
 class PhasePcpm(Halpern):
@@ -95,10 +98,28 @@ class PhasePcpm(Halpern):
         device_costs, prices = model.find_prices(slope, above["prices"])
         neighbours.send_down([{"prices": prices}] * len(below))
 
-        new = site.devices.project(setpoints - self._device_steps * device_costs)
+        new = self._stepped(setpoints, device_costs, binding.reshape(2, -1).any(axis=0))
         self._move_towards([new, corrected, new_costs])
         was_binding = self.is_binding & (self.restarted_at < self.count)
         self.is_binding = was_binding | (model.sizes(excess) > 0)
         return Iterate(
             new, corrected, site.utility.prices_from(new_costs) if site.utility else None
+        )
+
+    def _stepped(self, setpoints: Array, costs: Array, is_limited: Mask) -> Array:
+        """Take (18) for the devices. In a slot where no limit binds, vars take a longer step.
+
+        There they only follow the losses, whose slope is very gentle.
+        """
+        site = self.site
+        curvature = self._model.terms.loss_weights.max(axis=0) * site.voltage_scale
+        allowed = _LOSS_STEP / np.where(curvature, curvature * site.power_scale**2, np.inf)
+        longer = np.where(
+            is_limited | any(self._steps_given), 1.0, allowed.clip(1, _LONGEST_REACTIVE)
+        )
+        moves = self._device_steps * costs
+        moves[:, Q] *= longer
+        weights = np.broadcast_to(1 / longer, (len(moves), 1, site.slots))
+        return site.devices.project(
+            evenly_weighted(site.devices, setpoints - moves, weights, setpoints)
         )
