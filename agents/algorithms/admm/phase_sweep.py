@@ -24,7 +24,8 @@ from feederflex.agents.phases.model import PhaseModel, product, transposed_produ
 from feederflex.scenarios.arrays import Array, Mask
 from feederflex.scenarios.networks.phases.linearised import transposed
 
-_REGULARISATION = 1e-7  # of a block of H, as a share of its trace
+_RIDGE = 1e-3  # of a block of H, as a share of its trace
+_NO_ANSWER = -1e12  # as a compliance, where there are no devices to make up a surplus
 
 
 class Offsets(NamedTuple):
@@ -91,16 +92,18 @@ class Response:
         state = np.concatenate([flow, above[len(self._model.near_flow) :]])
         return offsets.y + product(self._y_per_above, above), self._model.limited(state)
 
-    def offsetting(self, surplus: Array) -> Array:
-        """Return the y at which H alone would give a surplus, taking flow and voltage apart."""
-        near, parts = len(self._model.near_flow), []
-        for rows in (slice(near), slice(near, None)):
-            block = self.seen[..., rows, rows]
-            # It is singular where nothing can answer, and there the surplus is only rounding.
-            ridge = _REGULARISATION * np.trace(block, axis1=-2, axis2=-1)[..., None, None]
-            regular = block + np.where(ridge, ridge, 1.0) * np.eye(block.shape[-1])
-            parts.append(product(np.linalg.inv(regular) * (ridge != 0), surplus[rows]))
-        return np.concatenate(parts)
+    def per_surplus(self, least_stiffness: float) -> Array:
+        """Return how far y gives way for a surplus in the answer, to a parent that is as stiff.
+
+        That parent's H is this one's with flow and voltage apart. It has a little more, since H is
+        singular where nothing can answer, and idle limits must not make the voltage give way.
+        """
+        near, both = len(self._model.near_flow), self.seen.copy()
+        for rows, least in ((slice(near), 0.0), (slice(near, None), least_stiffness)):
+            block = both[..., rows, rows]
+            ridge = least + _RIDGE * np.trace(block, axis1=-2, axis2=-1)[..., None, None]
+            block += block + np.where(ridge, ridge, _NO_ANSWER) * np.eye(block.shape[-1])
+        return np.linalg.inv(both)
 
 
 def packed(h: Array, columns: Mask) -> Array:

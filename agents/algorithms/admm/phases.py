@@ -218,6 +218,8 @@ class AsyncPhaseAdmm(Rounds, PhaseAdmm):
             known, response = self._response, self._fresh_response()
             if response is not known:
                 self._name_version(response.seen)
+                natural = 1 / (self.site.power_scale * self.site.voltage_scale) ** 2
+                self._per_surplus = response.per_surplus(least_stiffness=natural)
             offsets = response.offsets(f, self.own_target)
             upward = self._upward(offsets.answer)
         neighbours.send_up(upward)
@@ -231,9 +233,7 @@ class AsyncPhaseAdmm(Rounds, PhaseAdmm):
         if self.site.line:
             above = self._own_rows(self.above["y"])
             surplus = offsets.answer + product(response.seen, above) - self.above["assumed"]
-            # Under another H, the surplus would be mostly a change of the model.
-            is_comparable = self._parent_has_h
-            self.parent_y = above - response.offsetting(surplus) / 2 if is_comparable else above
+            self.parent_y = above - product(self._per_surplus, surplus)
         else:
             self.parent_y = self._above_substation(response, offsets)
         self.y, limited = response.follow(offsets, self.parent_y)

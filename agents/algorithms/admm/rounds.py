@@ -71,10 +71,6 @@ class Rounds(Targets):
         told = (child["drift"].reshape(2, -1) for child in self.below if "drift" in child)
         return sum(told, self.movement)
 
-    @property
-    def _parent_has_h(self) -> bool:
-        return bool(self.above) and self.above["tags"][_VERSION] == self.version
-
     def _name_version(self, h: Array) -> None:
         self.version = zlib.crc32(h.tobytes())
 
@@ -88,7 +84,7 @@ class Rounds(Targets):
 
     def _upward(self, f: Array) -> Fields:
         message = {"f": f, "tags": np.array([self.version, self._returned_round], float)}
-        if not self._parent_has_h:
+        if not self.above or self.above["tags"][_VERSION] != self.version:
             message["H"] = self._whole_h()
         if self._returned_round + 1 in REVIEWS:
             message["drift"] = self._subtree_movement.ravel()
