@@ -52,6 +52,7 @@ def test_a_band_holds_in_opendss_with_its_regulators_at_work(valley):
     assert 1.04 < figures["v_max_pu"] < 1.0501
 
 
+@pytest.mark.slow
 def test_a_balanced_band_breaches_in_the_true_model(balanced_valley):
     done = command(balanced_valley, MASTER)
     assert done.exit_code == 1

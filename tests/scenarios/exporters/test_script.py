@@ -74,6 +74,7 @@ def test_with_no_request_the_day_keeps_nearest_to_the_uncontrolled_power(valley,
     assert found == pytest.approx(wanted, abs=0.001)
 
 
+@pytest.mark.slow
 def test_a_balanced_run_takes_its_phases_from_the_master_file(balanced_valley, tmp_path):
     with pytest.raises(InputError, match="--master: is needed"):
         feederflex.dispatch(balanced_valley, out=tmp_path / "day.dss")
