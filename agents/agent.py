@@ -47,9 +47,7 @@ from feederflex.scenarios.networks.network import Branch
 from feederflex.scenarios.networks.phases.wiring import Attachment, Feed, Leg, Regulator, Wiring
 from feederflex.scenarios.problem import Bus, Goal
 
-for _stored in (Branch, Bus, Device, Goal, Market, Store):
-    plain.register(_stored)
-for _stored in (Attachment, Feed, Leg, Regulator, Wiring):
+for _stored in (Branch, Bus, Device, Goal, Market, Store, Attachment, Feed, Leg, Regulator, Wiring):
     plain.register(_stored)
 
 BETWEEN_ITERATIONS = "between iterations"  # the reason for that pause

@@ -65,7 +65,7 @@ class Response:
         k[..., flows:, :flows] = terms.voltage[..., :flows]
         k[..., :flows, flows:] = transposed(terms.voltage[..., :flows])
 
-        self._g = np.linalg.inv(np.eye(size) - k @ h)
+        self._g: Array = np.linalg.inv(np.eye(size) - k @ h)
         self._y_per_above = self._g @ t
         answer_per_above = h @ self._y_per_above
         self._flow_per_above = answer_per_above[..., :flows, :].copy()

@@ -247,7 +247,7 @@ class LinearisedBus:
         around, wiring = self._around, self.wiring
         if around is None:
             return np.ones(self.cases)
-        moves = [found.taps - around.taps]
+        moves: list[Array | Phasors] = [found.taps - around.taps]
         if wiring.legs:
             moves.append(found.voltage @ wiring.incidence.T / self.leg_voltages - 1)
         for regulator in wiring.feed.regulators:
@@ -294,7 +294,7 @@ def phasors(values: Array) -> Phasors:
 
 
 def real_rows(conductors: tuple[int, ...]) -> NDArray[np.int_]:
-    return (2 * np.array(conductors, int)[:, None] + [0, 1]).ravel()
+    return np.array([2 * conductor + part for conductor in conductors for part in (0, 1)], int)
 
 
 def real_matrix(direct: Phasors, conjugate: Phasors | complex = 0j) -> Array:
