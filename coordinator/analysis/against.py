@@ -106,12 +106,12 @@ class _Judge:
         lowest, highest = _largest(-self._lowest), _largest(self._highest)
         is_rated = bool(self._loading.any())
         misses = [np.abs(x.meter_kw - requests_kw) for x in self._rounds]
-        errors = held and np.abs(held.voltage_pu - _at_places(ours, played.places))
+        errors = np.abs(held.voltage_pu - _at_places(ours, played.places)) if held else None
         return {
-            "v_min_pu": lowest and -lowest,
-            "v_min_at": lowest and self._where(-self._lowest),
+            "v_min_pu": None if lowest is None else abs(lowest),
+            "v_min_at": None if lowest is None else self._where(-self._lowest),
             "v_max_pu": highest,
-            "v_max_at": highest and self._where(self._highest),
+            "v_max_at": None if highest is None else self._where(self._highest),
             "voltage_breach_pu": _largest(excess.clip(0)),
             "loading": _largest(self._loading) if is_rated else None,
             "loading_at": self._fullest() if is_rated else None,
@@ -143,8 +143,8 @@ class _Judge:
         return f"{self._rounds[round].fullest[case]} {self._when(int(case))}"
 
     def _when(self, case: int) -> str:
-        share = self._shares.flat[case]
-        edge = {1: "on the upper edge", 0: "on the lower edge"}.get(share)
+        share = float(self._shares.flat[case])
+        edge = {1.0: "on the upper edge", 0.0: "on the lower edge"}.get(share)
         return f"in slot {case % self._shares.shape[1]}, {edge or f'{share:.0%} up the band'}"
 
     def _slots(self, cases: Any) -> str:
@@ -158,7 +158,7 @@ def _at_places(flow: Flow, places: list[Place]) -> Array:
     if ours == places:  # of which two may share a name, as one to the neutral and one to earth do
         return flow.voltage_pu
     rows = {place: row for row, place in enumerate(ours)}
-    return flow.voltage_pu[[rows.get(x, rows.get(Place(x.bus, ""))) for x in places]]
+    return flow.voltage_pu[[rows[x if x in rows else Place(x.bus, "")] for x in places]]
 
 
 def _name(place: Place) -> str:

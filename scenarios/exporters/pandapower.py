@@ -221,8 +221,8 @@ class _Player:
             for x in PHASES
         }
         across = [
-            (phasors[one][row] - phasors[other[0]][row]) / 3**0.5 if other else phasors[one][row]
-            for row, (_, (one, *other)) in enumerate(self.places)
+            (phasors[leg[0]][row] - phasors[leg[1]][row]) / 3**0.5 if leg[1:] else phasors[leg][row]
+            for row, (_, leg) in enumerate(self.places)
         ]
         return np.abs(across)
 

@@ -55,13 +55,14 @@ def write_circuit(path: Path, buses: int, seed: int) -> Path:
 def _loads(bus, nodes, kw, draw):
     kind, model = draw.random(), f"pf=.95 model={draw.choice([1, 1, 2, 3, 4, 5])}"
     if kind < 0.2:
+        halves = [f"{min(most, 3 * kw):.3g}" for most in draw.sample(range(4, 17), 2)]
         return [
             f"New Transformer.t{bus} phases=1 windings=3 kvs=[7.2 .12 .12] kvas=[75 75 75]",
             f"~ buses=[b{bus}.{draw.choice(nodes)} h{bus}.1.0 h{bus}.0.2]",
             "~ %rs=[.6 1.2 1.2] xhl=2 xht=2 xlt=1.4",
             *(
-                f"New Load.h{bus}_{n} bus1=h{bus}.{n} phases=1 kv=.12 kw={kw} {model}"
-                for n, kw in enumerate(draw.sample(range(4, 17), 2), start=1)
+                f"New Load.h{bus}_{n} bus1=h{bus}.{n} phases=1 kv=.12 kw={own} {model}"
+                for n, own in enumerate(halves, start=1)
             ),
         ]
     if kind < 0.4 and len(nodes) > 1:
