@@ -183,7 +183,7 @@ def _compressed(roots: Any, is_free: Array) -> tuple[Array, Array]:
 
     def residual(x: Array) -> Array:
         scaled = x / left
-        return np.asarray(unit.T @ (unit @ scaled) - coupled.T @ (coupled @ scaled)) / left
+        return np.asarray((unit.T @ (unit @ scaled) - coupled.T @ (coupled @ scaled)) / left)
 
     (worst,), _ = strongest(residual, 1)
     factor[:, columns] = coupled * norms[columns]
