@@ -115,7 +115,9 @@ def _about_devices(scenario: Scenario, overview: Overview) -> Iterator[Oddity]:
 
 def _about_feeder(scenario: Scenario) -> Iterator[Oddity]:
     feeder, (low, high) = scenario.feeder, _USUAL_PU
-    if feeder.base_kv > _HIGHEST_DISTRIBUTION_KV:
+    # An unbalanced feeder's base_kv is its source's, which may stand above a transformer.
+    is_stepped_down = any(level.phase_kv < _HIGHEST_DISTRIBUTION_KV for level in feeder.levels)
+    if feeder.base_kv > _HIGHEST_DISTRIBUTION_KV and not is_stepped_down:
         yield "base_kv", f"{feeder.base_kv:g} kV is a transmission voltage; is it in volts?"
     if not low <= feeder.v_substation_pu <= high:
         yield "v_substation_pu", f"{feeder.v_substation_pu:g} is far from 1; is it in kV?"
