@@ -34,7 +34,11 @@ _WITH_PHASES: dict[type[Algorithm], type[Algorithm]] = {
 
 def method_for(method: type[Algorithm], bus: Bus) -> type[Algorithm]:
     """Return the class that runs at a bus. Ours have one of their own for an unbalanced feeder."""
-    return _WITH_PHASES.get(method, method) if bus.wiring else method
+    return with_phases(method) if bus.wiring else method
+
+
+def with_phases(method: type[Algorithm]) -> type[Algorithm]:
+    return _WITH_PHASES.get(method, method)
 
 
 class Code(NamedTuple):

@@ -125,7 +125,8 @@ class Study:
             found += [prefix + warning for warning in scenario_warnings(scenario)]
         for each in self.combinations:
             if each.settings:
-                found += plan_warnings(each.settings, each.plan, each.has_plan)
+                scenario = self.scenarios[each.scenario]
+                found += plan_warnings(scenario, each.settings, each.plan, each.has_plan)
         return list(dict.fromkeys(found))
 
     @property

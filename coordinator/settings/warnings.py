@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 
+from feederflex.agents.algorithms.registry import with_phases
 from feederflex.coordinator.settings.options import Settings
 from feederflex.protocol.faults import Burst, Chance, Delay, Fault, Outages, Partition, Plan
 from feederflex.scenarios.format.overview import overview
@@ -17,7 +18,7 @@ def warn_about_inputs(
     """Show the warnings about a scenario and any fault plan, and return them for the summary."""
     warnings = scenario_warnings(scenario)
     if plan is not None:
-        warnings += plan_warnings(settings, plan, is_plan_given)
+        warnings += plan_warnings(scenario, settings, plan, is_plan_given)
     show(warnings)
     return warnings
 
@@ -26,7 +27,9 @@ def scenario_warnings(scenario: Scenario) -> list[str]:
     return warnings_about(scenario, overview(scenario))
 
 
-def plan_warnings(settings: Settings, plan: Plan, is_given: bool) -> Iterator[str]:
+def plan_warnings(
+    scenario: Scenario, settings: Settings, plan: Plan, is_given: bool
+) -> Iterator[str]:
     # Without faults, a plan may still say what to do about a controller that is really lost.
     calm = Plan(delivery=plan.delivery, deadline_ms=plan.deadline_ms)
     if is_given and plan == calm:
@@ -38,10 +41,13 @@ def plan_warnings(settings: Settings, plan: Plan, is_given: bool) -> Iterator[st
             "so it is never reached; add --faults, such as lte, or use --max-iterations"
         )
     is_lossy = plan.delivery == "best-effort" and any(_loses(f, plan) for f in plan.faults)
-    if is_lossy and settings.code.method.sweeps:
+    method, remedy = settings.code.method, "pcpm"
+    if scenario.feeder.is_unbalanced:  # where PCPM sweeps too
+        method, remedy = with_phases(method), "async"
+    if is_lossy and method.sweeps:
         yield (
             f"faults: {settings.algorithm} sweeps the whole feeder in each iteration, and may "
-            "diverge when best-effort delivery loses messages; use reliable delivery, or pcpm"
+            f"diverge when best-effort delivery loses messages; use reliable delivery, or {remedy}"
         )
 
 

@@ -15,6 +15,7 @@ from feederflex import InputError
 from feederflex.coordinator.runtimes import dask_client
 from tests.support.runs import FORK, assert_same_answer, crash, events, exactly, pause, simulate
 from tests.support.small_feeders import COMMAND, rows_of, saved, wait_until
+from tests.support.unbalanced_feeders import wye_with_laterals
 
 pytestmark = pytest.mark.slow
 LOOPBACK = ("--host", "127.0.0.1", "--no-dashboard")
@@ -88,6 +89,12 @@ def test_run_puts_a_host_on_each_worker(cluster, tmp_path):
     assert events(result, "restart")
     assert_same_answer(result, simulate(FORK, **options))
     wait_until(lambda: are_gone(cluster.hosted()), 5)
+
+
+def test_an_unbalanced_feeder_gives_the_same_setpoints(cluster, tmp_path):
+    scenario, options = wye_with_laterals(slots=2), {"algorithm": "admm"}
+    result = feederflex.run(scenario, out=tmp_path / "run", scheduler=cluster.address, **options)
+    assert_same_answer(result, simulate(scenario, **options))
 
 
 def test_run_survives_a_killed_worker(cluster, tmp_path):

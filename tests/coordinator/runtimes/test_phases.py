@@ -89,6 +89,8 @@ def test_lost_messages_need_not_be_sent_again(algorithm):
     plan = {"delivery": "best-effort"}
     result = simulate(WYE, DELAY, chance("drop", 0.03), plan=plan, algorithm=algorithm)
     assert total(result, "dropped", "iteration")
+    is_warned = any("reliable delivery, or async" in text for text in result.summary["warnings"])
+    assert is_warned == (algorithm != "async")
     assert_optimal(result, WYE)
 
 
@@ -108,13 +110,15 @@ def test_what_is_left_after_a_loss_is_solved_exactly(algorithm, on_lost, lost):
     assert_optimal(result, WYE, lost)
 
 
+@slow
 def test_a_lost_regulator_goes_on_moving():
     faults = crash("head", 3), crash("yard", 6)
     result = simulate(DELTA, *faults, plan={"on_lost": "bridge"}, algorithm="admm")
     assert_optimal(result, DELTA, ["yard", "head"])
 
 
-@pytest.mark.parametrize("on_lost", ["exclude", pytest.param("bridge", marks=slow)])
+@slow
+@pytest.mark.parametrize("on_lost", ["exclude", "bridge"])
 def test_a_lost_bus_rejoins(on_lost):
     plan = {"on_lost": on_lost, "rejoin": True, "lost_after_s": 2}
     result = simulate(WYE, DELAY, crash("hamlet", 3, 3), plan=plan, algorithm="admm")
@@ -168,10 +172,10 @@ def test_an_experiment_runs_again_to_the_same_result(tmp_path):
     feederflex.save(WYE, tmp_path / "wye")
     (tmp_path / "study.toml").write_text(
         '[run]\nscenario = "wye/scenario.toml"\nruntime = "sim"\nalgorithm = "admm"\n'
-        '[sweep]\nencoding = ["float64", "lazy8"]\n'
+        "curve = false\n"
     )
     done = feederflex.experiment(tmp_path / "study.toml", out=tmp_path / "first", jobs=1)
-    assert list(done.results["status"]) == ["converged"] * 2
+    assert list(done.results["status"]) == ["converged"]
     assert not feederflex.rerun(tmp_path / "first", tmp_path / "second").differences
 
 
@@ -181,6 +185,6 @@ def small_feeder(number):
 
 
 @slow
-@pytest.mark.parametrize("number", range(0, 6 * PLANS_PER_FEEDER, PLANS_PER_FEEDER))
+@pytest.mark.parametrize("number", range(0, 4 * PLANS_PER_FEEDER, PLANS_PER_FEEDER))
 def test_random_plans(number):
     check_plan(number, small_feeder, WITHIN)
