@@ -19,6 +19,8 @@ class PhasePriceSignals(Algorithm):
 
     def __init__(self, site, params):
         super().__init__(site, params)
+        if not site.phases:
+            raise ValueError("it needs an unbalanced feeder; try price_signals_ac.py")
         self._device_steps = 0.3 * site.power_scale * site.devices.sizes.reshape(-1, 1, 1, 1)
         self._band_step = 0.1 / site.power_scale**2
         self._limit_steps = params.get("limit_step", 0.05) / site.phases.mobility
