@@ -30,12 +30,10 @@ from feederflex.scenarios.inputs.conductors import PHASES
 from feederflex.scenarios.model import Scenario
 from feederflex.scenarios.problem import build_problem
 
-_KINDS = ("load", "sgen", "storage", "motor", *ASYMMETRIC)
+_KINDS = ("load", "gen", "sgen", "storage", "motor", *ASYMMETRIC)
 _ELEMENT = re.compile(rf"({'|'.join(_KINDS)})-([0-9]+)(-.+)?")
 # What an import writes as a device, though it is part of the network and stays there.
-_OF_THE_NETWORK = re.compile(
-    r"(gen|shunt|x?ward|svc|ssc)-[0-9]+(-.+)?|(charging|no-load-losses)-.+"
-)
+_OF_THE_NETWORK = re.compile(r"(shunt|x?ward|svc|ssc)-[0-9]+(-.+)?|(charging|no-load-losses)-.+")
 _ENDS = {"line": ("from", "to"), "trafo": ("hv", "lv"), "trafo3w": ("hv", "mv", "lv")}
 # The columns of a delta element are named by the first phase of each pair.
 _COLUMN_OF_LEG = {"a": "a", "b": "b", "c": "c", "ab": "a", "bc": "b", "ca": "c"}
@@ -82,7 +80,7 @@ class _Player:
             if not rows:
                 continue
             numbers, shares = (np.array(values) for values in zip(*rows.values(), strict=True))
-            sign = 1 if kind.endswith("sgen") else -1
+            sign = 1 if kind.endswith("gen") else -1
             mva = sign * kw[numbers] / KW_PER_MW
             for unit, axis, part in (("p{}_mw", P, shares.real), ("q{}_mvar", Q, shares.imag)):
                 phases = [f"_{phase}" for phase in PHASES] if kind in ASYMMETRIC else [""]
@@ -120,7 +118,7 @@ class _Player:
         for kind in _KINDS:
             table = self._net[kind]
             for index, bus in table.bus[table.in_service].items():
-                if self._nodes[bus] in self._fed:
+                if self._nodes[bus] in self._fed and not (kind == "gen" and table.slack.at[index]):
                     yield kind, index
 
     def _differences(self) -> list[str]:
@@ -158,6 +156,8 @@ class _Player:
     def _place_devices(self) -> None:
         net = self._net
         replaced = set(self._own.values())
+        # A generator goes on holding its voltage, but runpp_3ph has no such element.
+        kept = ("load", *ASYMMETRIC) if self._has_phases else ("load", "gen", *ASYMMETRIC)
         if not self._own and self._scenario.loads:  # the scenario came from elsewhere
             replaced = set(self._in_service())
         for kind, index in replaced:
@@ -165,7 +165,7 @@ class _Player:
         for number, device in enumerate(self._scenario.devices):
             kind, index = self._own.get(device.id, ("", 0))
             is_whole = device.id == f"{kind}-{index}" and isinstance(device, Load)
-            if is_whole and kind in ("load", *ASYMMETRIC):
+            if is_whole and kind in kept:
                 self._keep(number, kind, index)
             elif not _OF_THE_NETWORK.fullmatch(device.id):
                 self._add(number, device)

@@ -191,6 +191,12 @@ def test_a_balanced_band_is_replayed_in_pandapower(tmp_path):
     run = placed_and_solved(file, tmp_path, flexible_loads=2)
     assert_agrees(against(run, file))
 
+    pandapower.create_gen(net, 5, 0.3, vm_pu=0.995)
+    pandapower.to_json(net, str(held := tmp_path / "held.json"))
+    (tmp_path / "gen").mkdir()
+    found = against(placed_and_solved(held, tmp_path / "gen"), held)
+    assert found.against["held_meter_error_kw"] < 10  # only the losses differ, by its vars
+
     net.line.loc[0, "max_i_ka"] = 0.01
     pandapower.to_json(net, str(file))
     assert "a rating is passed" in against(run, file).faults[0]
