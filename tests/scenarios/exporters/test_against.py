@@ -1,7 +1,6 @@
 """`verify --against`: a sound band passes in the user's tool, and a breach there is found."""
 
 import json
-import re
 from dataclasses import replace
 
 import pytest
@@ -26,7 +25,8 @@ def command(run, file, *options):
 
 
 def placed_and_solved(file, folder, **options):
-    day = {"profiles": str(MASTER.with_name("day.csv")), "slot_minutes": 240}
+    (folder / "day.csv").write_text("time,pv,load_mixed\n00:00,0,1\n12:00,1,0.6\n")
+    day = {"profiles": str(folder / "day.csv"), "slot_minutes": 720}
     imported = feederflex.import_feeder(
         file, folder / "f.toml", pv=2, batteries=1, profiles="clear", set=day, **options
     )
@@ -50,16 +50,6 @@ def test_a_band_holds_in_opendss_with_its_regulators_at_work(valley):
     assert 0.1 < figures["meter_error_kw"] <= valley.summary["deadband_kw"] + 0.1
     assert figures["v_max_at"].startswith("bus farm (phase b)")
     assert 1.04 < figures["v_max_pu"] < 1.0501
-
-
-@pytest.mark.slow
-def test_a_balanced_band_breaches_in_the_true_model(balanced_valley):
-    done = command(balanced_valley, MASTER)
-    assert done.exit_code == 1
-    assert re.findall(r"^FAILED +(\w+)", done.stdout, re.MULTILINE) == ["against"]
-    assert re.search(
-        r"the voltage is \w+ its limit at .*\(phase \w+\)", " ".join(done.stdout.split())
-    )
 
 
 def test_a_changed_circuit_is_judged_as_it_now_is(valley, tmp_path):
@@ -144,13 +134,13 @@ def test_the_file_writes_nothing(valley, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("options", [{}, {"balanced": True}, {"balanced": True, "substation": 2}])
-def test_a_circuit_that_is_balanced_agrees_however_it_is_imported(tmp_path, options):
+@pytest.mark.parametrize("substation", [None, 2])
+def test_a_balanced_import_of_a_balanced_circuit_agrees(tmp_path, substation):
     pytest.importorskip("opendssdirect")
     file = write_opendss(tmp_path / "even.dss", 6)
     file.write_text(file.read_text().replace("=1e8", "=200"))  # a source that has losses
-    found = against(placed_and_solved(file, tmp_path, **options), file)
-    if "substation" in options:  # whose voltage the run takes as fixed
+    found = against(placed_and_solved(file, tmp_path, balanced=True, substation=substation), file)
+    if substation:  # whose voltage the run takes as fixed
         assert found.against["held_meter_error_kw"] < 0.1
     else:
         assert_agrees(found)

@@ -30,6 +30,7 @@ def test_the_guide_leads_to_a_checked_band(tmp_path):
         done = python("-m", *shlex.split(command, comments=True))
         assert done.returncode == ("# exits 1" in command), done.stdout + done.stderr
     assert re.findall(r"^FAILED +(\w+)", done.stdout, re.MULTILINE) == ["against"]
+    assert "below its limit at bus town (phase b)" in done.stderr
 
     (example,) = re.findall(r"```python\n(.*?)```", PAGE, re.DOTALL)
     metered_kw = np.loadtxt(python("-c", example).stdout.splitlines())[:, 1]

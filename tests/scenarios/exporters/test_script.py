@@ -47,6 +47,7 @@ def test_the_day_is_played_whole_or_slot_by_slot_with_regulators_at_work(valley,
 
 
 def test_with_taps_held_the_meter_reads_each_request_whatever_the_circuit_holds(tmp_path):
+    pytest.importorskip("opendssdirect")
     master = master_with(
         tmp_path,
         f"""{HELD}
@@ -75,12 +76,14 @@ def test_with_no_request_the_day_keeps_nearest_to_the_uncontrolled_power(valley,
 
 
 @pytest.mark.slow
-def test_a_balanced_run_takes_its_phases_from_the_master_file(balanced_valley, tmp_path):
+def test_a_balanced_run_takes_its_phases_from_the_master_file(tmp_path):
+    pytest.importorskip("opendssdirect")
+    run = solved(imported_valley(tmp_path, balanced=True).scenario, tmp_path)
     with pytest.raises(InputError, match="--master: is needed"):
-        feederflex.dispatch(balanced_valley, out=tmp_path / "day.dss")
-    engine = played(balanced_valley, MASTER, tmp_path, master=MASTER)
+        feederflex.dispatch(run, out=tmp_path / "day.dss")
+    engine = played(run, MASTER, tmp_path, master=MASTER)
     assert engine.Circuit.AllNodeNames() == opendss_after(MASTER).Circuit.AllNodeNames()
-    assert monitored_kw(engine) == pytest.approx(zigzag(balanced_valley), abs=60)
+    assert monitored_kw(engine) == pytest.approx(zigzag(run), abs=60)
 
 
 def test_names_stay_text(valley, tmp_path):
