@@ -4,6 +4,7 @@ from dataclasses import field
 from typing import Any
 
 from feederflex.agents.ac_line import LineTerms
+from feederflex.agents.learning import ForecastErrors
 from feederflex.protocol.plain import record
 from feederflex.scenarios.arrays import Array
 
@@ -25,3 +26,4 @@ class Memory:
     first_slot: int = 0
     used: dict[str, float] = field(default_factory=dict)
     schedule: Array | None = None
+    errors: dict[str, ForecastErrors] = field(default_factory=dict)  # measured by then, by device

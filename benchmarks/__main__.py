@@ -19,6 +19,7 @@ GROUPS = (
     "faults",
     "networks",
     "operation",
+    "learning",
     "curves",
     "offers",
     "scale",

@@ -1,7 +1,7 @@
 """Which slots a bus solves for, and the schedule that its devices follow.
 
 A run solves once, from slot 0. A day of operation solves again as it goes, each time for the slots
-that are left, and from what the stores then hold.
+that are left, from what the stores then hold, and with forecasts that `learning` has corrected.
 """
 
 import dataclasses
@@ -11,6 +11,7 @@ import numpy as np
 
 from feederflex.agents import stand_in
 from feederflex.agents.hosting.notices import Briefing, Situation
+from feederflex.agents.learning import rest_of_day
 from feederflex.agents.memory import Memory
 from feederflex.scenarios.arrays import Array
 from feederflex.scenarios.problem import Bus, Goal
@@ -24,11 +25,16 @@ class Horizon:
         self._goal = None if bus.line else briefing.goal
         self._bridges = briefing.rules.plan.on_lost == "bridge"
         self.situation: Situation = briefing.situation
-        self.bus = bus.from_slot(memory.first_slot, memory.used)
+        self.bus = rest_of_day(bus, memory.first_slot, memory.used, memory.errors)
 
     @property
     def goal(self) -> Goal | None:
         return self._goal and self._goal.from_slot(self._memory.first_slot)
+
+    @property
+    def expected(self) -> dict[str, Array]:
+        """The fallback of each device whose forecast has been corrected."""
+        return {d.id: d.fallback for d in self.bus.devices if d.id in self._memory.errors}
 
     @property
     def is_wanted(self) -> bool:
@@ -47,7 +53,9 @@ class Horizon:
         memory, old = self._memory, self.bus
         memory.first_slot = self.situation.gate or 0
         memory.used = {d.id: self.situation.used[d.id] for d in self._all_day.devices if d.store}
-        self.bus = self._all_day.from_slot(memory.first_slot, memory.used)
+        errors = self.situation.errors
+        memory.errors = {d.id: errors[d.id] for d in self._all_day.devices if d.id in errors}
+        self.bus = rest_of_day(self._all_day, memory.first_slot, memory.used, memory.errors)
         if _kinds_of_limits(old) == _kinds_of_limits(self.bus):
             memory.warm = last_slots(memory.warm, old.slots, self.bus.slots)
         else:  # as when a car has left

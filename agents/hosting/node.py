@@ -304,7 +304,8 @@ class Node:
                 task.agent.keep_warm_start()
             schedule = self._horizon.adopt(report.setpoints)
             self.save()
-            self._host.notify(notices.Adopted(self.name, schedule, self.ledger.traffic.totals()))
+            spent, expected = self.ledger.traffic.totals(), self._horizon.expected
+            self._host.notify(notices.Adopted(self.name, schedule, spent, expected))
 
     def _fail(self, reason: str, diverged: bool = False) -> None:
         """Give up this epoch, while an exception is being handled."""

@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import Any
 
 from feederflex.agents.hosting.stopwatch import Timed
+from feederflex.agents.learning import ForecastErrors
 from feederflex.agents.rules import Rules
 from feederflex.agents.stopping.finding import Finding, Priced, Verdict
 from feederflex.protocol.counters import Traffic
@@ -25,6 +26,7 @@ class Situation:
     faults: dict[int, Fault] | None = None  # those in force, by their place; None for the plan's
     gate: int | None = 0  # the slot from which a band is wanted; None while none is
     used: dict[str, float] = field(default_factory=dict)  # by each of the host's stores, by then
+    errors: dict[str, ForecastErrors] = field(default_factory=dict)  # of its devices, likewise
     epoch: int = 0  # in which to find that band, once every bus has measured
     is_watched: bool = False  # on the live page, from which any fault may yet come
     is_frozen: bool = False  # whether the run's clock is stopped
@@ -216,6 +218,7 @@ class Adopted:
     bus: str
     setpoints: Array
     spent: tuple[int, int]  # messages and bytes so far
+    expected: dict[str, Array] = field(default_factory=dict)  # each fallback that it has corrected
 
 
 @record(frozen=True, eq=False)

@@ -35,6 +35,7 @@ Conclude = Callable[[], tuple[dict[str, Any], Array] | None]
 
 # The meter is read without those who are missing after this share of a slot in which none acts.
 _QUIET = 0.25
+_GATE_SHUT: dict[str, Any] = {"gate": None, "used": {}, "errors": {}}
 
 
 class Day:
@@ -69,6 +70,8 @@ class Day:
         self.state: DayState = supervisor.history.day or DayState(
             {}, none, loaded, none, self._plant.unused, moved=supervisor.history.moved
         )
+        self._row_of = {device.id: row for row, device in enumerate(devices)}
+        self._expect(self.state.expected)
         self._ended: tuple[Ending, str] | None = None  # the plan that is being sought
         self._slot_s = settings.slot_seconds or 0.0
         self._is_reliable = supervisor.rules.plan.delivery == "reliable"
@@ -84,10 +87,7 @@ class Day:
             self._world.slot = self.state.slot
             supervisor.events.reach(self._iterations_counted)
             outages.put_in_force(supervisor, self.state)
-            is_due = self.is_plan_due
-            self._change(
-                gate=self.state.slot if is_due else None, used=self._measured if is_due else {}
-            )
+            self._change(**self._gate_open if self.is_plan_due else _GATE_SHUT)
 
     def attend(self, driver: Driver) -> float:
         self._driver = driver
@@ -98,7 +98,8 @@ class Day:
 
     def hear(self, event: Event) -> None:
         match event:
-            case Adopted(bus, setpoints, spent):
+            case Adopted(bus, setpoints, spent, expected):
+                self._expect(expected)
                 self.state.loaded[self._rows[bus], ..., -setpoints.shape[-1] :] = setpoints
                 self.state.spent[bus] = max(spent, self.state.spent.get(bus, spent))
             case Acted(bus, slot, _, _, spent):
@@ -129,6 +130,12 @@ class Day:
         up, low = state.edges_kw[:, state.slot].tolist()
         request_kw = self._request_kw()
         return {"p_kw": request_kw, "share": (request_kw - low) / (up - low) if up > low else None}
+
+    def _expect(self, fallbacks: dict[str, Array]) -> None:
+        """Take over an agent's corrected forecasts, so that the offer rests on them too."""
+        self.state.expected |= fallbacks
+        for name, fallback in fallbacks.items():
+            self._fallback[self._row_of[name], :, -fallback.shape[-1] :] = fallback
 
     def _hear_acted(self, acted: Acted) -> None:
         """Note that a bus has followed an order. The substation need not be heard first."""
@@ -175,7 +182,7 @@ class Day:
             self._close_gate("adopted", supervisor.iterations, self._driver.clock())
 
     def _plan_again(self) -> Waits:
-        supervisor, driver, state = self._supervisor, self._driver, self.state
+        supervisor, driver = self._supervisor, self._driver
         began_s, before = driver.clock(), self._iterations_counted
         away = self._away()
         if self._substation in away or (away and supervisor.rules.plan.on_lost == "fail"):
@@ -183,7 +190,7 @@ class Day:
             return
         # All must have measured before any hears of the new plan.
         if self._world.situation.gate is None:  # or it was resumed with the gate open
-            self._change(gate=state.slot, used=self._measured, epoch=0)
+            self._change(**self._gate_open, epoch=0)
             supervisor.await_plan()
             self._ended = None
         yield from self._announce()
@@ -219,7 +226,7 @@ class Day:
         supervisor.await_plan()
         supervisor.save_history(self._driver.clock())  # first, since agents then forget the solve
         if self._world.situation.gate is not None:
-            self._change(gate=None, used={}, epoch=0)
+            self._change(**_GATE_SHUT, epoch=0)
             self._driver.announce()
 
     def _switch_faults(self) -> Waits:
@@ -343,8 +350,10 @@ class Day:
         return sum(iterations for _, _, iterations, *_ in self.state.plans)
 
     @property
-    def _measured(self) -> dict[str, float]:
-        return self._plant.measured(self.state.slot, self.state.used)
+    def _gate_open(self) -> dict[str, Any]:
+        """The situation in which a new plan is wanted, with all that devices have measured."""
+        plant, slot, used = self._plant, self.state.slot, self.state.used
+        return {"gate": slot, "used": plant.measured(slot, used), "errors": plant.errors(slot)}
 
     @property
     def _spent(self) -> tuple[int, int]:

@@ -4,7 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from feederflex.agents.learning import ForecastErrors
 from feederflex.coordinator.analysis.day import in_ac
+from feederflex.coordinator.operation.errors import forecast_errors
 from feederflex.coordinator.operation.foresight import outlook_of
 from feederflex.coordinator.optimum.limits import DEVICE_ACCURACY
 from feederflex.scenarios.arrays import KW_PER_MW, LOW, UP, Array, P, Q
@@ -51,6 +53,8 @@ class Plant:
             self._dynamics.append((_dynamics(true, actual), _dynamics(assumed, forecast)))
         self._keep, self._loss = np.reshape([(s.keep, s.loss) for s in stores.values()], (-1, 2)).T
         self.unused = np.zeros(len(stores))
+        self._slot_minutes = actual.slot_minutes
+        self._errors = {} if actual is forecast else forecast_errors(actual, forecast)
 
     def apply(self, slot: int, setpoints: Array, used: Array) -> SlotOutcome:
         """Bring each device as near to its set-point as it can go. With NaN, it falls back."""
@@ -82,6 +86,15 @@ class Plant:
                 float(assumed.idle[slot - 1] - level) / assumed.fill
             )
         return found
+
+    def errors(self, slot: int) -> dict[str, ForecastErrors]:
+        """Return the errors measured before that slot, for each device that has had any."""
+        past = {name: errors[..., :slot] for name, errors in self._errors.items()}
+        return {
+            name: ForecastErrors(errors.copy(), self._slot_minutes)
+            for name, errors in past.items()
+            if errors.any()
+        }
 
 
 def _stores(scenario: Scenario) -> list[StoreKind]:

@@ -28,3 +28,5 @@ class DayState:
     hopeless: list[str] = field(default_factory=list)
     moved: dict[str, float] | None = None  # the request, while it is moved by hand
     was_moved: bool = False  # and then handed back
+    # By device: its fallback for the last slots, as its agent last corrected it.
+    expected: dict[str, Array] = field(default_factory=dict)

@@ -67,12 +67,16 @@ class World:
         self.slot: int | None = None  # the one under way or next, once the day has begun
 
     def situation_of(self, buses: Iterable[Bus]) -> Situation:
-        """Return the situation for a host, which learns the state of its own stores alone."""
+        """Return the situation for a host, which learns only what its own devices measure."""
         if not self.directors:
             return self.situation
-        used = self.situation.used
-        own = {d.id: used[d.id] for bus in buses for d in bus.devices if d.id in used}
-        return replace(self.situation, faults=dict(self.faults), used=own)
+        whole, own = self.situation, [device.id for bus in buses for device in bus.devices]
+        return replace(
+            whole,
+            faults=dict(self.faults),
+            used={name: whole.used[name] for name in own if name in whole.used},
+            errors={name: whole.errors[name] for name in own if name in whole.errors},
+        )
 
     def attend(self, driver: Driver) -> float:
         return min([director.attend(driver) for director in self.directors], default=inf)

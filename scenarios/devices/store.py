@@ -6,7 +6,7 @@ floor, by the true dynamics. The lower keeps the ceiling, by linear ones that ov
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate
 
@@ -55,6 +55,22 @@ class Store:
         rooms = self.rooms[:, first:] + [-carried, carried]
         flat_out = [self.used(least), -decayed(most, self.keep)]
         return Store(np.maximum(rooms, flat_out), self.keep, self.loss)
+
+    def with_gain(self, gain: Array, first: int, used: float, least: Array, most: Array) -> "Store":
+        """Return the store whose surroundings add so much power to its level, from one slot on.
+
+        It has so much `used` before that slot. A limit that could then be met only by breaking
+        the other is moved to what can be reached.
+        """
+        rises, falls = (gain - least)[first:], (gain - most)[first:]
+        low, high = -self.rooms[UP, first:], self.rooms[LOW, first:]
+        lowest = _walk(max, self.keep, -used, falls, np.full_like(low, -np.inf))
+        highest = _walk(min, self.keep, -used, rises, np.maximum(high, lowest))
+        low = np.minimum(low, highest)
+        high = np.maximum(high, _walk(max, self.keep, -used, falls, low))
+        limits = low, high, least[first:], most[first:]
+        rest = Dynamics(0.0, *limits, 1.0, self.loss, self.keep, gain[first:]).store()
+        return replace(self, rooms=np.hstack([self.rooms[:, :first], rest.rooms]))
 
     def uncontrolled_power(self, usual: Array, least: Array, most: Array) -> Array:
         """Return what the store does when nobody controls it, by slot.
@@ -110,6 +126,12 @@ class Dynamics:
         pushed = np.zeros_like(self.low) + self.drift
         pushed[0] += self.keep * self.initial
         return decayed(pushed, self.keep)
+
+    @property
+    def surroundings(self) -> Array:
+        """By slot, the level towards which it drifts, such as the air outside a building."""
+        drift = np.zeros_like(self.low) + self.drift
+        return drift / (1 - self.keep) if self.keep < 1 else drift
 
     def levels(self, power: Array) -> Array:
         """Return the level after each slot of `power`, which may stop before the last."""

@@ -2,6 +2,9 @@
 
 import random
 import tempfile
+from pathlib import Path
+
+import numpy as np
 
 import feederflex
 from tests.support import random_fault_plans
@@ -76,3 +79,12 @@ def check_day(number):
     assert len(result.operation["slot"]) == 8
     assert_devices_kept_their_limits(result)
     return result
+
+
+def true_day(scenario, folder, factor, kind="pv"):
+    """Writes a table for `actual`, with the profiles of one kind of device multiplied by slot."""
+    names = sorted({device.profile for device in getattr(scenario, kind)} - {None})
+    columns = [factor * scenario.profiles.series(name) for name in names]
+    path = Path(folder, "true.csv")
+    np.savetxt(path, np.transpose(columns), "%.17g", ",", header=",".join(names), comments="")
+    return path
