@@ -35,9 +35,7 @@ def with_measured_margins(network: PhaseNetwork, fallback: Array) -> list[Wiring
 
     parents = {row: parent for row, parent, _ in network.lines}
     wirings = []
-    for row, bus in enumerate(network.buses):
-        wiring = bus.wiring
-        assert wiring
+    for row, wiring in enumerate(network.wirings):
         if not wiring.voltage_margin and moves_pu[row] > _NEGLIGIBLE_PU:
             wiring = replace(wiring, voltage_margin=_rounded(_VOLTAGE_FACTOR * moves_pu[row]))
         if row in parents and np.isfinite(wiring.feed.ratings).any():

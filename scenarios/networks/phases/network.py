@@ -93,7 +93,7 @@ class PhaseNetwork(Network):
 
     def __init__(self, buses: Sequence[WiredBus], devices: Sequence[DeviceData]) -> None:
         super().__init__(buses, devices)
-        self._wirings = [bus.wiring for bus in buses if bus.wiring]
+        self.wirings = [bus.wiring for bus in buses if bus.wiring]
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Leave out the factors of Y, which cannot be copied."""
@@ -104,17 +104,17 @@ class PhaseNetwork(Network):
         # Imported here, since SciPy would slow the start of every balanced run.
         from feederflex.scenarios.networks.phases.nodal import NodalModel
 
-        return NodalModel(self.buses, self._wirings, self.devices)
+        return NodalModel(self.buses, self.wirings, self.devices)
 
     @cached_property
     def regulators(self) -> list[Regulator]:
-        return [regulator for wiring in self._wirings for regulator in wiring.feed.regulators]
+        return [regulator for wiring in self.wirings for regulator in wiring.feed.regulators]
 
     @cached_property
     def voltage_places(self) -> VoltagePlaces:
         legs = [
             (row, leg)
-            for row, wiring in enumerate(self._wirings)
+            for row, wiring in enumerate(self.wirings)
             for leg in wiring.legs
             if leg.is_limited
         ]
@@ -124,7 +124,7 @@ class PhaseNetwork(Network):
             owners=[self.buses[row].name for row in rows],
             phases=[leg.name for _, leg in legs],
             limits_pu=self._bus_limits_pu[:, rows],
-            margins_pu=np.array([self._wirings[row].voltage_margin for row in rows]),
+            margins_pu=np.array([self.wirings[row].voltage_margin for row in rows]),
             varying=slice(None),
         )
 
@@ -135,7 +135,7 @@ class PhaseNetwork(Network):
             rows=rows,
             owners=[self.line_names[row] for row in rows],
             phases=[name for _, name in self._rated_conductors],
-            margins=np.array([self._wirings[row].rating_margin for row in rows]),
+            margins=np.array([self.wirings[row].rating_margin for row in rows]),
         )
 
     @cached_property
@@ -144,7 +144,7 @@ class PhaseNetwork(Network):
         first = self.nodal.first_terminal
         ends = [(row, (at[0], at[-1])) for (row, _), at in self._rated_conductors.items()]
         terminals = np.array([first[row] + at for row, at in ends], dtype=np.intp).reshape(-1, 2)
-        ratings = np.concatenate([wiring.feed.ratings for wiring in self._wirings])
+        ratings = np.concatenate([wiring.feed.ratings for wiring in self.wirings])
         return terminals, ratings[terminals]
 
     @cached_property
@@ -152,8 +152,8 @@ class PhaseNetwork(Network):
         """By a feed's row and a conductor's name, its rated terminals at one end or both."""
         found: dict[tuple[int, str], list[int]] = {}
         parents = {row: parent for row, parent, _ in self.lines}
-        for row, wiring in enumerate(self._wirings):
-            above = self._wirings[parents.get(row, row)].conductors
+        for row, wiring in enumerate(self.wirings):
+            above = self.wirings[parents.get(row, row)].conductors
             names = [*(above[conductor] for conductor in wiring.feed.near), *wiring.conductors]
             for terminal in np.flatnonzero(np.isfinite(wiring.feed.ratings)):
                 found.setdefault((row, names[terminal]), []).append(int(terminal))
@@ -224,14 +224,14 @@ class PhaseNetwork(Network):
     @cached_property
     def _limited_legs(self) -> tuple[np.ndarray, Array]:
         """Their numbers among all legs, and their nominal voltages as a column."""
-        legs = [leg for wiring in self._wirings for leg in wiring.legs]
+        legs = [leg for wiring in self.wirings for leg in wiring.legs]
         limited = np.flatnonzero([leg.is_limited for leg in legs])
         return limited, np.array([leg.nominal for leg in legs])[limited, None]
 
     def _line_powers(self, into_terminals: Phasors) -> tuple[Array, Array]:
         """Add up each feed's far and near terminals, for a flow's `leaving` and `arriving`."""
         near = self.nodal.first_terminal[:-1]
-        far = near + [len(wiring.feed.near) for wiring in self._wirings]
+        far = near + [len(wiring.feed.near) for wiring in self.wirings]
         sums = np.add.reduceat(into_terminals, np.column_stack([near, far]).ravel())
         powers = np.stack([sums.real, sums.imag], axis=1)
         leaving, arriving = powers[1::2], -powers[::2]
