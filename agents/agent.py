@@ -41,13 +41,14 @@ from feederflex.protocol.encodings import Codec
 from feederflex.protocol.messages import Fields, Message, Shapes, decode, encode, lane
 from feederflex.scenarios.arrays import KW_PER_MW
 from feederflex.scenarios.devices.limits import Device
+from feederflex.scenarios.devices.ranges import Deviation, Ranges
 from feederflex.scenarios.devices.store import Store
 from feederflex.scenarios.market import Market
 from feederflex.scenarios.networks.network import Branch
 from feederflex.scenarios.networks.phases.wiring import Attachment, Feed, Leg, Regulator, Wiring
 from feederflex.scenarios.problem import Bus, Goal
 
-for _stored in (Branch, Bus, Device, Goal, Market, Store, Attachment, Feed, Leg, Regulator, Wiring):
+for _stored in (Deviation, Ranges, Branch, Bus, Device, Goal, Market, Store, Attachment, Feed, Leg, Regulator, Wiring):
     plain.register(_stored)
 
 BETWEEN_ITERATIONS = "between iterations"  # the reason for that pause
@@ -77,8 +78,8 @@ class Agent:
     def __init__(self, bus: Bus, goal: Goal | None, rules: Rules, memory: Memory) -> None:
         self._bus, self._goal, self._rules, self.memory = bus, goal, rules, memory
         self._method, self._is_reliable = rules.method_for(bus), rules.is_reliable
-        # With phases, stand-ins take the place of an excluded subtree, so no child goes missing.
-        has_equivalents = rules.plan.on_lost == "exclude" and not bus.wiring
+        # Otherwise stand-ins take the place of an excluded subtree, so no child goes missing.
+        has_equivalents = rules.plan.on_lost == "exclude" and bus.is_simple
         self._excluded = list(memory.lost) if has_equivalents else []
         parent = [bus.line.parent] if bus.line else []
         children = [line.child for line in bus.children if line.child not in self._excluded]

@@ -2,8 +2,8 @@
 
 One reduce adds up the devices' sizes and finds the feeder's depth. One broadcast tells every bus
 the totals. If the band must contain the uncontrolled power, `baseline` then finds that. On an
-unbalanced feeder, `phase_start` always does. From the result,
- `build_site` makes the `Site` that an algorithm works with.
+unbalanced feeder, `phase_start` always does. A firm band adds `ranges`. From the result,
+`build_site` makes the `Site` that an algorithm works with.
 """
 
 from collections.abc import Callable, Sequence
@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from feederflex.agents import baseline, phase_start, stand_in, wiring_table
+from feederflex.agents import baseline, phase_start, ranges, stand_in, wiring_table
 from feederflex.agents.ac_line import AcLine
 from feederflex.agents.exclusion import ExcludedSubtrees, subtree_equivalent
 from feederflex.agents.messaging.mail import Mail
@@ -23,12 +23,14 @@ from feederflex.agents.objective.width import WidthObjective
 from feederflex.agents.phase_start import PhaseStart
 from feederflex.agents.phases.model import PhaseModel
 from feederflex.agents.projection.devices import Devices
+from feederflex.agents.ranges import FirmStart
 from feederflex.agents.rules import Rules
 from feederflex.agents.site import Site
 from feederflex.protocol.encodings import DIGITS
 from feederflex.protocol.messages import Fields, Shapes
 from feederflex.protocol.plain import record
-from feederflex.scenarios.arrays import Array, P
+from feederflex.scenarios.arrays import SIDES, Array, P
+from feederflex.scenarios.networks.days import FALL, RISE
 from feederflex.scenarios.networks.network import Branch
 from feederflex.scenarios.problem import SIZES_PER_SCALE, Bus, Goal
 
@@ -43,7 +45,7 @@ _IN_CASE_OF_LOSS: dict[str, tuple[str, Callable[[Bus, Sequence[Array]], Array]]]
     "exclude": (EQUIVALENT, subtree_equivalent),
     "bridge": (STAND_IN_TABLE, stand_in.subtree_table),
 }
-_IN_CASE_OF_LOSS_WITH_PHASES = WIRING_TABLE, wiring_table.subtree_table
+_WHOLE_BUSES = WIRING_TABLE, wiring_table.subtree_table
 
 
 class _Subtree(NamedTuple):
@@ -72,6 +74,7 @@ def shapes(slots: int) -> Shapes:
         WIRING_TABLE: (-1,),
         **baseline.shapes(slots),
         **phase_start.shapes(slots),
+        **ranges.shapes(slots),
     }
 
 
@@ -89,6 +92,7 @@ class Scales:
     largest_width: float  # likewise
     uncontrolled: Array | None = None  # as `baseline` finds it, if the band must contain it
     phases: PhaseStart | None = None
+    firm: FirmStart | None = None
 
 
 async def set_up(
@@ -105,9 +109,7 @@ async def set_up(
         reports.extend(children)
         totals = _subtree_totals(bus, tree.children, children, iteration)
         if on_lost in _IN_CASE_OF_LOSS:
-            field, describe = (
-                _IN_CASE_OF_LOSS_WITH_PHASES if bus.wiring else _IN_CASE_OF_LOSS[on_lost]
-            )
+            field, describe = _IN_CASE_OF_LOSS[on_lost] if bus.is_simple else _WHOLE_BUSES
             for line, child in zip(tree.children, children, strict=True):
                 fallbacks[line.child] = child[field]
             if bus.line:
@@ -136,6 +138,7 @@ async def set_up(
         largest_width=subtree.largest_width,
         uncontrolled=uncontrolled,
         phases=phases,
+        firm=await ranges.find_start(bus, tree) if bus.ranges else None,
     )
 
 
@@ -190,9 +193,17 @@ def build_site(
     fixed = sum((d.fallback for d in bus.devices if d.size == 0), np.zeros((2, bus.slots)))
     v_min = np.tile(lost.v_min - scales.v_no_load, (2, 1))
     v_max = np.tile(lost.v_max - scales.v_no_load, (2, 1))
-    ac_line = phases = None
+    fixed = (fixed + lost.injection)[:, None]
+    ac_line = phases = days = None
+    withheld: Array | float = 0.0
+    if firm := scales.firm:
+        v_min, v_max = v_min + firm.voltage[FALL], v_max - firm.voltage[RISE]
+        days = ranges.trial_days(bus, firm) if bus.network_model.has_losses else None
+        if bus.line is None:
+            withheld, fixed = firm.withheld, fixed.repeat(2, axis=1)
+            fixed[P] -= SIDES * withheld
     if start := scales.phases:
-        phases = PhaseModel(bus, start.terms, start.mobility, start.marginal_losses)
+        phases = PhaseModel(bus, start.terms, start.mobility, start.marginal_losses, withheld)
     elif bus.network_model.has_losses:
         ac_line = AcLine(bus.line.rating if bus.line else None, v_min, v_max, scales.uncontrolled)
     return Site(
@@ -201,7 +212,7 @@ def build_site(
         children=tuple(line for line in bus.children if line.child not in excluded),
         slots=bus.slots,
         devices=Devices(bus.devices, bus.slots, bus.ordering == "all", rules.local_solver),
-        fixed=(fixed + lost.injection)[:, None],
+        fixed=fixed,
         v_min=v_min,
         v_max=v_max,
         v_no_load=scales.v_no_load,
@@ -215,6 +226,8 @@ def build_site(
         ac=ac_line,
         phases=phases,
         excluded_losses=lost.losses,
+        withheld=withheld,
+        days=days,
         digits=DIGITS[rules.encoding],
         seed=rules.seed,
         stale=stale,
@@ -227,14 +240,16 @@ def _objective(substation: Bus, goal: Goal, scales: Scales) -> SubstationObjecti
         contained = Baseline(scales.uncontrolled[P], scales.uncontrolled[baseline.LOSSES])
     elif scales.phases and goal.baseline == "uncontrolled":
         contained = Baseline(*scales.phases.at_meter)
+    # A slot in which anything is withheld counts, even if no device can make up for it.
+    reach = scales.flexible + (scales.firm.withheld.sum(axis=0) if scales.firm else 0.0)
     if goal.market:
         return ReserveObjective(
             goal.market,
             scales.power_scale,
-            scales.flexible,
+            reach,
             goal.loss_weight,
             contained,
             substation.network_model.has_losses,
         )
     utility = goal.width_utility(scales.power_scale, scales.largest_width)
-    return WidthObjective(utility, goal.weights, scales.flexible, goal.loss_weight, contained)
+    return WidthObjective(utility, goal.weights, reach, goal.loss_weight, contained)

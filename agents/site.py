@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,15 @@ from feederflex.agents.projection.devices import Devices
 from feederflex.protocol.faults import seed_of
 from feederflex.scenarios.arrays import Array
 from feederflex.scenarios.networks.network import Branch
+from feederflex.scenarios.problem import Bus
+
+
+class TrialDays(NamedTuple):
+    """What the stopping check needs to try a firm band on other days than the forecast."""
+
+    bus: Bus
+    deviations: dict[str, Array]  # by device: [profile, end, P or Q, slot]
+    count: int  # of the days
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +37,9 @@ class Site:
     children: tuple[Branch, ...]
     slots: int
     devices: Devices  # those that can be controlled
-    fixed: Array  # what all others inject: [P or Q, 1, slot]
+    # What all others inject: [P or Q, 1, slot]. At the substation of a firm band each edge has its
+    # own, which takes off what is `withheld`.
+    fixed: Array
     v_min: Array  # [UP or LOW, slot]. Under AC flow, both move between iterations.
     v_max: Array
     v_no_load: float
@@ -45,6 +57,10 @@ class Site:
     phases: PhaseModel | None = None  # on an unbalanced feeder, in place of all about lines
     # [P or Q, slot]: excluded subtrees lose this, divided by the voltage.
     excluded_losses: Array = field(default_factory=lambda: np.zeros((2, 1)))
+
+    # For a firm band. At the substation, [UP or LOW, slot]: what each edge cannot count on.
+    withheld: Array | float = 0.0
+    days: TrialDays | None = None  # if the flow has losses
 
     digits: int = 52  # the binary digits worth sending of a number that need not be exact
 

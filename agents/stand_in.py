@@ -3,8 +3,8 @@
 Under `on_lost = "bridge"`, each bus sends its parent a table during set-up. It has a row for each
 bus of the subtree, parents first. A row is the `HEADING` numbers, and then the fallback injection
 of that bus's devices. If a controller is lost, the nearest live one above it builds a `Bus` from
-its row, and runs an agent for that. An unbalanced feeder has a table of its own, in
-`wiring_table.py`.
+its row, and runs an agent for that. An unbalanced feeder or a firm band has a table of its own,
+in `wiring_table.py`.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -93,7 +93,7 @@ class Descendants:
         return self._entries[name].bus
 
     def _read(self, top: str, table: Array) -> Iterator[Entry]:
-        if self._bus.wiring:
+        if not self._bus.is_simple:
             yield from wiring_table.entries(table)
             return
         rows = dict(zip(self.subtree(top), table, strict=True))

@@ -2,7 +2,8 @@
 
 It does the job of the table in `stand_in.py`, with an entry for each bus of the subtree, parents
 first. But a wiring has no fixed size, and a subtree no simple equivalent. So an entry is the whole
-`Bus` at its fallback, as deflated plain data, and "exclude" uses it as well as "bridge".
+`Bus` at its fallback, as deflated plain data, and "exclude" uses it as well as "bridge". The same
+goes for a firm band, whose margins depend on what each profile does beyond each line.
 
 Messages hold only numbers. An entry is its count of bytes, and then six bytes to each number.
 """
@@ -65,14 +66,18 @@ def fixed_device(name: str, bus: str, fallback: Array) -> Device:
 
 def _at_fallback(bus: Bus) -> Bus:
     """Return the bus with one fixed device for all those that are attached alike."""
-    assert bus.wiring
+    attachments = bus.wiring.attachments if bus.wiring else {}
     alike: dict[bytes, list[Device]] = {}
     for device in bus.devices:
-        alike.setdefault(plain.pack(bus.wiring.attachments[device.id]), []).append(device)
-    devices, attachments = [], {}
-    for number, group in enumerate(alike.values()):
-        name, fallback = f"{STAND_IN}-{number}", np.sum([d.fallback for d in group], axis=0)
-        devices.append(fixed_device(name, bus.name, fallback))
-        attachments[name] = bus.wiring.attachments[group[0].id]
-    wiring = replace(bus.wiring, attachments=attachments)
-    return replace(bus, devices=tuple(devices), parent_of={}, wiring=wiring)
+        alike.setdefault(plain.pack(attachments.get(device.id)), []).append(device)
+    groups = {f"{STAND_IN}-{number}": group for number, group in enumerate(alike.values())}
+    devices = tuple(
+        fixed_device(name, bus.name, np.sum([device.fallback for device in group], axis=0))
+        for name, group in groups.items()
+    )
+    wiring, ranges = bus.wiring, bus.ranges
+    if wiring:
+        wiring = replace(wiring, attachments={k: attachments[g[0].id] for k, g in groups.items()})
+    if ranges:
+        ranges = ranges.merged({d.id: name for name, group in groups.items() for d in group})
+    return replace(bus, devices=devices, parent_of={}, wiring=wiring, ranges=ranges)

@@ -75,6 +75,12 @@ def _field_names(cls: type) -> list[str]:
     return [field.name for field in dataclasses.fields(cls)]
 
 
+@functools.cache
+def _optional_names(cls: type) -> list[str]:
+    """Return the fields that are marked as costing no bytes while they are None."""
+    return [field.name for field in dataclasses.fields(cls) if field.metadata.get("optional")]
+
+
 def _extension(value: Any) -> Any:
     kind = type(value)
     if isinstance(value, np.ndarray) and value.dtype.kind in "biufc":
@@ -85,6 +91,9 @@ def _extension(value: Any) -> Any:
         return value.item()
     if kind.__name__ in _records and dataclasses.is_dataclass(kind):
         fields = {name: getattr(value, name) for name in _field_names(kind)}
+        for name in _optional_names(kind):
+            if fields[name] is None:
+                del fields[name]
         return _wrap((_RECORD, pack([kind.__name__, fields])))
     raise TypeError(f"a {kind.__name__} is not plain data")
 

@@ -23,6 +23,7 @@ from feederflex.scenarios.equipment import (
     Shunt,
     Transformer,
 )
+from feederflex.scenarios.forecast import Forecast
 from feederflex.scenarios.inputs.conductors import CONDUCTORS, UNBALANCED
 from feederflex.scenarios.inputs.schema import NOT_NEGATIVE, POSITIVE, OneOf, Range
 from feederflex.scenarios.networks.network import RatingBasis
@@ -131,6 +132,7 @@ class Scenario:
     objective: Objective = Objective()
     evs: tuple[Ev, ...] = ()
     heat_pumps: tuple[HeatPump, ...] = ()
+    forecast: Forecast = Forecast()
 
     @property
     def devices(self) -> tuple[DeviceKind, ...]:

@@ -15,6 +15,7 @@ import numpy as np
 from feederflex.scenarios.arrays import KW_PER_MW, Array, P
 from feederflex.scenarios.circuit.circuit import Circuit
 from feederflex.scenarios.devices.limits import Device
+from feederflex.scenarios.devices.ranges import Ranges, firm_devices
 from feederflex.scenarios.market import Market
 from feederflex.scenarios.model import (
     Baseline,
@@ -23,6 +24,7 @@ from feederflex.scenarios.model import (
     Ordering,
     Scenario,
 )
+from feederflex.scenarios.networks import days
 from feederflex.scenarios.networks.network import Branch, Flow, Network
 from feederflex.scenarios.networks.phases.margins import with_measured_margins
 from feederflex.scenarios.networks.phases.network import PhaseNetwork
@@ -55,6 +57,17 @@ class Bus:
     parent_of: dict[str, str] = field(default_factory=dict)
     baseline: Baseline = "chosen"
     wiring: Wiring | None = None  # on an unbalanced feeder, whose `line` only says how buses join
+    ranges: Ranges | None = field(default=None, metadata={"optional": True})  # for a firm band
+
+    @cached_property
+    def deviations(self) -> dict[str, Array]:
+        """By device, what each profile's range can add to its power: [profile, end, P or Q]."""
+        return self.ranges.of(self.devices) if self.ranges else {}
+
+    @property
+    def is_simple(self) -> bool:
+        """Whether a few numbers for each slot describe it to a bus that must go on without it."""
+        return self.wiring is None and self.ranges is None
 
     @property
     def network_model(self) -> type[Network]:
@@ -145,8 +158,25 @@ class Problem:
 
     @cached_property
     def reach(self) -> Array:
-        """By slot, a width that the devices cannot pass."""
-        return sum((device.reach for device in self.devices), np.zeros(self.substation.slots))
+        """By slot, a width that the devices cannot pass. It is not zero where any is withheld."""
+        return sum((device.reach for device in self.devices), self.withheld.sum(axis=0))
+
+    @property
+    def is_firm(self) -> bool:
+        """Whether the band must hold on every day within the forecast's ranges."""
+        return self.substation.ranges is not None
+
+    @cached_property
+    def deviations(self) -> dict[str, Array]:
+        return {name: own for bus in self.buses for name, own in bus.deviations.items()}
+
+    @cached_property
+    def withheld(self) -> Array:
+        """[UP or LOW, slot]: how far the devices' sum can fall below the forecast's, and rise."""
+        if not self.deviations:
+            return np.zeros((2, self.substation.slots))
+        total = np.sum([own[:, :, P] for own in self.deviations.values()], axis=0)
+        return days.rise_and_fall(days.on_trial_days(total))[::-1]
 
     @cached_property
     def largest_width(self) -> float:
@@ -247,9 +277,7 @@ def negligible_width(reach: Array) -> Array:
 
 def build_problem(scenario: Scenario) -> Problem:
     feeder, objective, slots = scenario.feeder, scenario.objective, scenario.profiles.slots
-    devices = tuple(
-        item.limits(scenario.profiles, scenario.slot_minutes) for item in scenario.devices
-    )
+    devices, ranges = _devices(scenario)
     devices_at = defaultdict(list)
     for device in devices:
         devices_at[device.bus].append(device)
@@ -293,6 +321,8 @@ def build_problem(scenario: Scenario) -> Problem:
             )
         )
         pending.extend((branch.child, branch) for branch in reversed(children))
+    if ranges:
+        buses = _with_ranges(buses, ranges)
     if feeder.is_unbalanced:
         buses = _wired(buses, scenario)
     weights = scenario.profiles.series(objective.weights)
@@ -306,6 +336,24 @@ def build_problem(scenario: Scenario) -> Problem:
     problem = Problem(tuple(buses), devices, goal)
     has_taps = any(regulator.live for regulator in feeder.regulators)
     return _with_measured_margins(problem) if has_taps and devices else problem
+
+
+def _devices(scenario: Scenario) -> tuple[tuple[Device, ...], Ranges | None]:
+    """Return what each device can surely do, with the ranges if any device reads one."""
+    profiles, minutes = scenario.profiles, scenario.slot_minutes
+    if not scenario.forecast:
+        return tuple(item.limits(profiles, minutes) for item in scenario.devices), None
+    ends = scenario.forecast.ranges(profiles)
+    devices, ranges = firm_devices(scenario.devices, profiles, ends, minutes)
+    return devices, ranges if ranges.profiles else None
+
+
+def _with_ranges(buses: list[Bus], ranges: Ranges) -> list[Bus]:
+    """Return the buses, each with its own devices' deviations."""
+    homes, own = {d.id: bus.name for bus in buses for d in bus.devices}, defaultdict(list)
+    for deviation in ranges.deviations:
+        own[homes[deviation.device]].append(deviation)
+    return [replace(bus, ranges=Ranges(ranges.profiles, tuple(own[bus.name]))) for bus in buses]
 
 
 def _with_measured_margins(problem: Problem) -> Problem:

@@ -60,7 +60,7 @@ class Horizon:
             memory.warm = last_slots(memory.warm, old.slots, self.bus.slots)
         else:  # as when a car has left
             memory.warm = None
-        if old.wiring:  # its stand-ins are cut as they are made
+        if not old.is_simple:  # its stand-ins are cut as they are made
             return
         crop = stand_in.rest_of if self._bridges else last_slots
         for child, table in memory.fallbacks.items():

@@ -56,7 +56,7 @@ class Membership:
         lost, buses = self._memory.lost, []
         if lost and self._bridges:
             buses = list(map(self._descendants().stand_in, lost))
-        elif self._bus.wiring:
+        elif not self._bus.is_simple:
             buses = [entry.bus for name in lost for entry in entries(self._memory.fallbacks[name])]
         return [bus.from_slot(bus.slots - slots, {}) for bus in buses]
 

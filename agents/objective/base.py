@@ -19,7 +19,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from feederflex.scenarios.arrays import LOW, SIDES, UP, Array
+from feederflex.scenarios.arrays import LOW, SIDES, UP, Array, Mask
 from feederflex.scenarios.utilities.utility import NARROWEST, Groups
 
 _LARGEST_EXPONENT = 30.0
@@ -97,6 +97,11 @@ class SubstationObjective(ABC):
     @abstractmethod
     def offered(self, width: Array, metered: Array) -> Array:
         """Return what the objective values, from the devices' width and the meter's edges."""
+
+    @property
+    def promised(self) -> Mask:
+        """Which parts of what is `offered` count, and so may not be negative."""
+        return self.counted
 
     @abstractmethod
     def even_width(self, offered: Array) -> float: ...

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from feederflex.agents.objective.base import Baseline, SubstationObjective, price_groups
-from feederflex.scenarios.arrays import SIDES, Array, geomean
+from feederflex.scenarios.arrays import SIDES, Array, Mask, geomean
 from feederflex.scenarios.market import Market, minimised
 
 # With a fixed baseline a check can try only one set of prices. They are levelled within these
@@ -64,6 +64,10 @@ class ReserveObjective(SubstationObjective):
 
     def offered(self, width: Array, metered: Array) -> Array:
         return self._rooms(metered)
+
+    @property
+    def promised(self) -> Mask:
+        return np.asarray(self._needs.any(axis=1))
 
     def even_width(self, offered: Array) -> float:
         return float(self._value_shares @ self._market.capacities(offered))

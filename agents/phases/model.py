@@ -19,7 +19,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from feederflex.protocol.plain import record
-from feederflex.scenarios.arrays import Array, P
+from feederflex.scenarios.arrays import SIDES, Array, P
 from feederflex.scenarios.networks.phases.linearised import BusFlow, real_rows
 from feederflex.scenarios.problem import Bus
 
@@ -55,8 +55,9 @@ class PhaseModel:
         terms: PhaseTerms,
         mobility: Array = _UNKNOWN,
         marginal_losses: Array = _UNKNOWN,
+        withheld: Array | float = 0.0,
     ) -> None:
-        """The last two come from set-up, and `PhaseStart` explains them."""
+        """The last three come from set-up. `PhaseStart` and `Site` explain them."""
         assert bus.wiring
         self.bus, self.wiring, self.terms = bus, bus.wiring, terms
         self.mobility, self.marginal_losses = mobility.reshape(-1, 1, 1), marginal_losses
@@ -71,7 +72,8 @@ class PhaseModel:
             np.append(flows, self.flow_rows + voltages)
             for flows, voltages in zip(self.onward_flow, self.onward_voltage, strict=True)
         ]
-        self._fixed = sum((d.fallback[P] for d in bus.devices if d.size == 0), np.zeros(bus.slots))
+        fixed = sum((d.fallback[P] for d in bus.devices if d.size == 0), np.zeros(bus.slots))
+        self._fixed = fixed - SIDES * withheld
 
     def add_flows(self, setpoints: Array, children: Sequence[Array]) -> tuple[Array, Array]:
         """Return the subtree's flow, and what arrives of it at the parent."""

@@ -68,11 +68,17 @@ def linearise(
     cases = setpoints.shape[2:]
     powers = {device.id: device.fallback[:, None] for device in bus.devices}
     powers |= zip((d.id for d in bus.devices if d.size > 0), setpoints, strict=True)
-    equivalents = {}
+    return LinearisedBus(bus.wiring, powers, around, equivalents(bus, children, cases), cases)
+
+
+def equivalents(bus: Bus, children: Sequence[Fields], cases: tuple[int, ...]) -> Fields:
+    """Return each child's Norton equivalent, from its note."""
+    assert bus.wiring
+    found = {}
     for line, note in zip(bus.children, children, strict=True):
         rows = 2 * len(bus.wiring.onward[line.child])
-        equivalents[line.child] = note[EQUIVALENT].reshape(*cases, rows, rows + 1)
-    return LinearisedBus(bus.wiring, powers, around, equivalents, cases)
+        found[line.child] = note[EQUIVALENT].reshape(*cases, rows, rows + 1)
+    return found
 
 
 def find_flow(bus: LinearisedBus, parent: Fields | None) -> tuple[BusFlow, float, Fields]:

@@ -141,7 +141,7 @@ class _LineFlow(_BusFlow):
 
     def __init__(self, site: Site, line: Branch, state: CheckState) -> None:
         super().__init__(site, state)
-        self._site, self._line = site, line
+        self._site, self._line, self._margins = site, line, state.margins
         self._injection = ac.with_middle(state.flows[INJECTION])
         self._leaving = self._injection - self.lost_beyond
         self.loss = ac.AcNetwork.line_loss(line, self._leaving, self.assumed_voltage)
@@ -175,7 +175,8 @@ class _LineFlow(_BusFlow):
         drop = line.far_voltage(parent[VOLTAGE_DROP], self.lost_beyond) + self.loss.voltage_drop
         voltage = ac.with_middle(lossless.voltage) - drop
         squared = voltage + site.v_no_load
-        v_min, v_max = site.ac.true_limits
+        v_min, v_max = self._margins.narrowed(*site.ac.true_limits)
+        usable = 1 - self._margins.rating  # of the rating
         v_max = np.maximum(v_max - ac.peak_above_edges(voltage), np.minimum(v_min, v_max))
 
         # What a unit of squared current costs: through the limits, and for each unit of weight.
@@ -199,15 +200,15 @@ class _LineFlow(_BusFlow):
             lost=ac.rated_loss(line, self.loss.power[_EDGES]),
             limits=np.array([v_min, v_max]) + drop[_EDGES],
             voltage=squared,
-            power_per_rating=line.power_per_rating(squared[_EDGES]),
+            power_per_rating=usable * line.power_per_rating(squared[_EDGES]),
         )
 
         assumed = self.assumed_voltage[_EDGES]
         rating_weights = np.hypot(*self._ratings) * line.power_per_rating(assumed)
-        rating_earning = (line.rating or 0.0) * rating_weights
+        rating_earning = usable * (line.rating or 0.0) * rating_weights
         rating_earning += self.rating_multipliers() * (assumed - site.v_no_load)
         loading = ac.loading(line, self._leaving, self.loss.power, squared)[_EDGES]
-        overload = np.maximum(loading - (line.rating or np.inf), 0.0)
+        overload = np.maximum(loading - usable * (line.rating or np.inf), 0.0)
         point = OperatingPoint(
             voltage=voltage[_EDGES],
             v_min=v_min,
@@ -233,7 +234,7 @@ class _LineFlow(_BusFlow):
         moved = np.abs(voltage / self.assumed_voltage - 1).max()
         # Past the point of collapse the losses are understated, however still they stand.
         understated = (self.loss.voltage_drop / self.assumed_voltage).max() - 1
-        error: Array = np.maximum(moved, understated)
+        error: Array = np.max([moved, understated, self._margins.error])
         return error
 
     def _lower_edge(self, prices: Array | None) -> _LowerEdge:
@@ -261,6 +262,7 @@ class _LineFlow(_BusFlow):
         if not line.rating:
             return trim
         allowed = line.rating * line.power_per_rating(voltage + self._site.v_no_load)
+        allowed = allowed * (1 - self._margins.rating)
         for end in (self._leaving, self._leaving - ac.rated_loss(line, self.loss.power)):
             trim = np.maximum(trim, trimming.within_disc(end, allowed))
         return trim

@@ -32,7 +32,7 @@ from feederflex.agents.algorithms.base import Algorithm, Iterate
 from feederflex.agents.objective.base import EdgeTerms, SubstationObjective
 from feederflex.agents.options import TOLERANCE
 from feederflex.agents.site import Site
-from feederflex.agents.stopping import closure, evidence, judge, notes, trimming
+from feederflex.agents.stopping import closure, day_sweep, evidence, judge, notes, trimming
 from feederflex.agents.stopping.ac_sweep import AcSweep
 from feederflex.agents.stopping.finding import Finding, Verdict
 from feederflex.agents.stopping.network_sweep import Corrected, LosslessSweep, NetworkSweep
@@ -60,7 +60,7 @@ _WILD_SETPOINT = 1e6  # in sizes of the bus's devices
 
 def shapes(slots: int) -> Shapes:
     """Return every field that a note may have."""
-    found = dict(notes.shapes(slots))
+    found = {**notes.shapes(slots), **day_sweep.shapes(slots)}
     for sweep in SWEEPS.values():
         found |= sweep.shapes(slots)
     return found
@@ -80,6 +80,7 @@ class StoppingCheck:
         self._site, self._tolerance, self._proves_prices = site, tolerance, proves_prices
         self._schedule = Schedule(site, method, start, limit)
         self._sweep = SWEEPS[site.power_flow](site)
+        self._days = day_sweep.DAY_SWEEPS[site.power_flow](site) if site.days else None
         # Any prices prove a bound. Rounding loosens it by far less than the tolerance.
         self._price_digits = max(site.digits, ceil(-log2(tolerance / 64)) if tolerance else 0)
         self._parent = [site.line.parent] if site.line else []
@@ -179,11 +180,13 @@ class StoppingCheck:
             injection = injection + note[notes.INJECTION]
         state.flows = {notes.INJECTION: injection}
         state.flows |= self._sweep.report_up(state, children)
-        self._send(self._parent, state.flows)
+        of_days = self._days.report_up(state, children) if self._days else {}
+        self._send(self._parent, state.flows | of_days)
 
     def _set_prices(self, parent: list[Fields]) -> None:
         """Pass 2, down. This bus then works out its own share of pass 3."""
         site, state = self._site, self.state
+        of_days = self._days.pass_down(state, parent[0] if parent else None) if self._days else {}
         if site.line:
             (heard,) = parent
             # The probe is one more trial price, which `closure` explains.
@@ -194,7 +197,7 @@ class StoppingCheck:
             assert state.prices is not None
             prices, probe = state.prices, state.probe
         point = corrected.point
-        note = corrected.note | {notes.PRICES: prices}
+        note = corrected.note | of_days | {notes.PRICES: prices}
         if probe is not None:
             note[notes.PROBE] = probe
         self._send(self._children, note)
@@ -223,7 +226,9 @@ class StoppingCheck:
         candidates = judge.candidate_prices(objective, self._width, guess)
         state.prices = coarse(candidates, self._price_digits)
         state.probe = closure.probe(objective, self._width, guess, checks)
-        return self._sweep.at_substation(state, congestion, self._offered)
+        corrected = self._sweep.at_substation(state, congestion, self._offered)
+        earnings = corrected.point.line_earnings - (congestion[P] * state.days_unmetered).sum(axis=0)
+        return corrected._replace(point=dataclasses.replace(corrected.point, line_earnings=earnings))
 
     def _renew_edge_terms(self, prices: Array | None, congestion: Array) -> None:
         objective = self._objective
@@ -232,7 +237,7 @@ class StoppingCheck:
         cost_per_margin = congestion.size * np.abs(congestion)
         least_cost = affordable / (_WIDEST_MARGIN * objective.scale) or 1.0
         margin = affordable / np.maximum(cost_per_margin, least_cost)
-        self.state.edges = (self._sweep.losses(self.state), prices, margin)
+        self.state.edges = (self._losses, prices, margin)
         objective.edge_terms = EdgeTerms(*self.state.edges)
 
     def _sum_evidence(self, children: list[Fields]) -> None:
@@ -283,6 +288,7 @@ class StoppingCheck:
             trim=self._trim_in(sums),
             opposed_earning=float(sums.get(notes.OPPOSED, np.inf)),
             congestion=multipliers * site.voltage_scale / site.slots,
+            withheld=site.withheld,
         )
         finding = judge.judge(
             self._objective,
@@ -352,9 +358,13 @@ class StoppingCheck:
         return width
 
     @property
+    def _losses(self) -> Array | float:
+        return self._sweep.losses(self.state) + self.state.days_unmetered
+
+    @property
     def _metered(self) -> Array:
         """The band's edges at the meter."""
-        edges: Array = self.state.flows[notes.INJECTION][P] - self._sweep.losses(self.state)
+        edges: Array = self.state.flows[notes.INJECTION][P] - self._losses
         return edges
 
     @property

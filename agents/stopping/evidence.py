@@ -46,6 +46,7 @@ class OperatingPoint:
     rating_weights: Array | float = 0.0  # the sizes of the rating's multipliers
     overload: Array | float = 0.0
     trim: Array | float = 0.0  # what the rating, and the voltage between the edges, ask for
+    withheld: Array | float = 0.0  # by slot, any width that a firm band loses and `fixed` does not
 
 
 def of_bus(
@@ -96,6 +97,7 @@ def _best_earnings(
     by_device[candidates, :, P] += SIDES * prices[:, None, None]
     voltage_prices[candidates] = multipliers
     earnings[candidates] = np.sum(point.line_earnings) + point.loss_earning
+    earnings[candidates] -= (prices * point.withheld).sum(axis=1)
 
     # With no probe, this row puts no price on width. It is never charged for losses.
     asked = True if probe is None else probe != closure.LEFT_OUT
@@ -104,6 +106,7 @@ def _best_earnings(
     earnings[PROBE_ROW] = np.sum(point.line_earnings * asked)
     if probe is not None:
         by_device[PROBE_ROW, :, P] += SIDES * probe * asked
+        earnings[PROBE_ROW] -= np.sum(probe * asked * point.withheld)
         rounds[PROBE_ROW] = closure.ROUNDS
 
     if rows > OPPOSED_ROW:

@@ -32,7 +32,7 @@ from feederflex.agents.stopping.finding import (
     SafeBand,
     allowed_excess,
 )
-from feederflex.scenarios.arrays import Array
+from feederflex.scenarios.arrays import LOW, SIDES, UP, Array
 
 # The agents stop a little inside the accuracy, so that rounding cannot take a result outside it.
 _INSIDE_ACCURACY = 0.95
@@ -87,6 +87,7 @@ class Evidence:
     trim: Array | None = None  # what would make the iterate safe, if that is known
     opposed_earning: float = inf
     congestion: float = 0.0  # about the most that the multipliers add to a slot's prices
+    withheld: Array | float = 0.0  # what a firm band's edges, and so its width, have given up
 
 
 def candidate_prices(objective: SubstationObjective, width: Array, guess: Array | None) -> Array:
@@ -123,6 +124,7 @@ def judge(
     gap = 1 - even / even_bound if 0 < even_bound < inf else 1.0
     earned = objective.earned(prices[_UNLEVELLED], offered)
     breach = max(_breach_share(evidence), _shortfall_share(objective, evidence.metered, flow))
+    breach = max(breach, _crossing_share(objective, offered, evidence))
     bought_share = evidence.bought / (TOLERANCE / 2 * earned) if earned > 0 else 0.0
     highest_price = float(prices[_ALGORITHMS_OWN].max(initial=0))
     price = objective.scale * max(highest_price, _CONGESTION_SHARE * evidence.congestion)
@@ -144,6 +146,8 @@ def judge(
         safe=_best_safe(objective, iteration, width, evidence, earlier, even_bound, allowed_gap),
     )
 
+    if closed and np.any(evidence.withheld):  # such a slot could keep no promise
+        return replace(finding, verdict="infeasible")
     if evidence.crossed_pu > _CLEARLY_CROSSED_PU or _is_infeasible(finding, flow, earlier):
         return replace(finding, verdict="infeasible")
     safe = finding.safe
@@ -239,6 +243,13 @@ def _shortfall_share(objective: SubstationObjective, metered: Array, flow: FlowE
     return max(objective.shortfall(metered) + error, 0.0) / BASELINE_ACCURACY
 
 
+def _crossing_share(objective: SubstationObjective, offered: Array, evidence: Evidence) -> float:
+    """Return likewise how far a firm band's edges cross, where it makes a promise."""
+    if not np.any(evidence.withheld):
+        return 0.0
+    return float(-offered[objective.promised].min(initial=0.0)) / BASELINE_ACCURACY
+
+
 def _is_diverging(price: float, earlier: Sequence[Finding]) -> bool:
     before = min((finding.price for finding in earlier[-_WILD_CHECKS:]), default=inf)
     return price > max(_WILD_PRICE, _WILD_GROWTH * before)
@@ -284,11 +295,17 @@ def _best_safe(
         kept = replace(kept, gap=_proved_gap(kept.even_width, even_bound, is_local=False))
     if evidence.trim is None or not flow.is_trusted:
         return kept
-    width_left = trimming.width_left(width, evidence.trim)
-    metered = trimming.trimmed(evidence.metered, evidence.trim)
+    inwards = SIDES * evidence.withheld  # a trim is of the set-points, which span that much more
+    withheld = inwards[UP] - inwards[LOW]
+    width_left = trimming.width_left(width + withheld, evidence.trim)
+    metered = trimming.trimmed(evidence.metered + inwards, evidence.trim) - inwards
     if width_left is None or _shortfall_share(objective, metered, flow) > _INSIDE_ACCURACY:
         return kept
-    even = objective.even_width(objective.offered(width_left, metered))
+    width_left = width_left - withheld
+    offered = objective.offered(width_left, metered)
+    if _crossing_share(objective, offered, evidence) > _INSIDE_ACCURACY:
+        return kept
+    even = objective.even_width(offered)
     new = SafeBand(
         iteration=iteration,
         width=0.0 if objective.closed.any() else objective.mean_width(width_left),

@@ -21,12 +21,13 @@ from feederflex.agents.stopping.evidence import OperatingPoint
 from feederflex.agents.stopping.judge import FlowEvidence
 from feederflex.agents.stopping.network_sweep import Corrected, NetworkSweep
 from feederflex.agents.stopping.notes import INJECTION, unless_zero
-from feederflex.agents.stopping.state import CheckState
+from feederflex.agents.stopping.state import CheckState, DayMargins
 from feederflex.protocol.messages import Fields, Shapes
-from feederflex.scenarios.arrays import LOW, Array, P
+from feederflex.scenarios.arrays import LOW, SIDES, Array, P
 
 EDGE_PRICES = "check.edge_prices"  # pass 2: those of `Charges`
 _METER = "meter"  # kept at the substation, with its note of pass 1
+_LEAST_RADIUS = 0.01  # of a rating
 _Value = TypeVar("_Value")
 
 
@@ -44,7 +45,9 @@ class PhaseSweep(NetworkSweep):
     def report_up(self, state: CheckState, children: list[Fields]) -> Fields:
         state.below = [_from_note(note) for note in children]
         self._step = self._step_of(state)
-        return _as_note(self._step.note) if self._site.line else {_METER: self._step.meter()[0]}
+        if self._site.line:
+            return _as_note(self._step.note)
+        return {_METER: self._step.meter()[0] - SIDES * self._site.withheld}
 
     def losses(self, state: CheckState) -> Array:
         """They include what loads draw beyond their set-points, and so may be negative."""
@@ -60,7 +63,9 @@ class PhaseSweep(NetworkSweep):
             passed_on[LOWER_PRICES] = objective.lower_edge_prices()
         at_meter = (congestion[P] * state.flows[_METER]).sum(axis=0)
         corrected = self._finish(state, None, passed_on)
-        point = replace(corrected.point, line_earnings=corrected.point.line_earnings + at_meter)
+        earnings = corrected.point.line_earnings + at_meter
+        withheld = (np.zeros((2, self._site.slots)) + self._site.withheld).sum(axis=0)
+        point = replace(corrected.point, line_earnings=earnings, withheld=withheld)
         return corrected._replace(point=point)
 
     def across_line(self, state: CheckState, parent: Fields) -> Corrected:
@@ -89,6 +94,7 @@ class PhaseSweep(NetworkSweep):
         charges = Charges(algorithm_weight, passed_on.get(EDGE_PRICES, np.zeros((2, site.slots))))
         step = self._step or self._step_of(state)  # unless a restart has come between the passes
         outcome = step.finish(parent, charges, version=state.due)
+        outcome = self._within_margins(outcome, state.margins)
         self._step, state.below, state.phase_terms = None, [], outcome.terms
         if site.line:
             state.flows = {}
@@ -126,6 +132,16 @@ class PhaseSweep(NetworkSweep):
         self.taps = np.moveaxis(terms.found.taps[:2], -1, 0)
         worst = np.array([overload.max(initial=0.0), 1.0, outcome.error_pu])
         return Corrected(point, _as_note(outcome.note) | passed_on, {WORST: worst})
+
+    def _within_margins(self, outcome: Outcome, margins: DayMargins) -> Outcome:
+        """Narrow the limits for the other days of a firm band."""
+        if margins.voltage is None:
+            return outcome
+        terms, usable = outcome.terms, 1 - self._model.wiring.rating_margin
+        v_min, v_max = margins.narrowed(terms.v_min, terms.v_max)
+        radius = np.maximum(terms.radius - margins.rating / usable, _LEAST_RADIUS)
+        terms = replace(terms, v_min=v_min, v_max=v_max, radius=radius)
+        return outcome._replace(terms=terms, error_pu=max(outcome.error_pu, margins.error))
 
     def _trim(self, outcome: Outcome) -> Array:
         """Return the trim that the limits ask for. A voltage may be concave or convex."""

@@ -2,12 +2,33 @@
 
 from dataclasses import field
 
+import numpy as np
+
 from feederflex.agents.ac_line import LineTerms
 from feederflex.agents.phases.model import PhaseTerms
 from feederflex.agents.stopping.finding import Finding, Priced, Verdict
 from feederflex.protocol.messages import Fields
 from feederflex.protocol.plain import record
 from feederflex.scenarios.arrays import Array
+from feederflex.scenarios.networks.phases.linearised import BusFlow
+
+
+@record(frozen=True, eq=False)
+class DayMargins:
+    """What one bus keeps clear for the other days of a firm band, as `day_sweep` finds it."""
+
+    voltage: Array | None = None  # squared: [RISE or FALL, any leg, slot]
+    rating: Array | float = 0.0  # by slot, as a share of it
+    error: float = 0.0  # how far the days' flows may be from settled, as their network measures it
+
+    def narrowed(self, v_min: Array, v_max: Array) -> tuple[Array, Array]:
+        """Return the limits for the edges. A wild iterate's margins must not make them cross."""
+        if self.voltage is None:
+            return v_min, v_max
+        rise, fall = self.voltage[..., None, :]
+        room = np.maximum(v_max - v_min, 0.0)
+        share = room / np.maximum(rise + fall, np.maximum(room, np.finfo(float).tiny))
+        return v_min + share * fall, v_max - share * rise
 
 
 @record()
@@ -36,6 +57,13 @@ class CheckState:
     # This bus's set-points in the last two safe bands, by their iteration. While a verdict is on
     # its way down, only the older is held by all.
     safe: dict[int, Array] = field(default_factory=dict)
+
+    # For a firm band under AC flow: the trial days' flow, and what follows from it.
+    days_below: list[Array] = field(default_factory=list)  # the children's reports of pass 1
+    days_voltage: Array | None = None
+    days_flow: BusFlow | None = None  # with phases
+    margins: DayMargins = field(default_factory=DayMargins)
+    days_unmetered: Array | float = 0.0  # how their losses move the firm edges, as more losses do
 
     # At the substation alone.
     findings: list[Finding] = field(default_factory=list)

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from feederflex.coordinator.optimum.assessment import Assessment, assess
-from feederflex.coordinator.optimum.limits import metered_kw
+from feederflex.coordinator.optimum.limits import metered_kw, offered_edges_kw
 from feederflex.coordinator.results.folder import SUMMARY
 from feederflex.coordinator.results.result import Result
 from feederflex.coordinator.results.tables import (
@@ -66,7 +66,12 @@ class Band:
     @cached_property
     def edges_kw(self) -> Array:
         """(7), at the meter: [UP or LOW, slot]."""
-        return metered_kw(self.problem, self.kw)
+        return offered_edges_kw(self.problem, self.kw)
+
+    @cached_property
+    def _reach_kw(self) -> Array:
+        """The meter with the devices on either edge. A firm band lies inside that."""
+        return metered_kw(self.problem, self.kw) if self.problem.deviations else self.edges_kw
 
     def excess_kw(self, requests_kw: Array, slots: slice) -> Array:
         """Return how far requests lie above (+) or below (-) the band."""
@@ -81,7 +86,7 @@ class Band:
         (Theorem 1). Losses bend the meter's reading, so that share is then corrected by false
         position, with the Illinois rule.
         """
-        up, low = self.edges_kw[:, slots]
+        up, low = self._reach_kw[:, slots]
         upper, lower = (self.kw[:, :, side, None, slots] for side in (UP, LOW))
 
         def mixed(share: Array) -> Array:

@@ -14,6 +14,7 @@ from feederflex.coordinator.results.result import Result
 from feederflex.coordinator.results.summary import DayFigures
 from feederflex.coordinator.results.tables import Table
 from feederflex.scenarios.arrays import KW_PER_MW, Array, P, Q
+from feederflex.scenarios.forecast import Forecast
 from feederflex.scenarios.format.reader import load_actual
 from feederflex.scenarios.model import Objective, Scenario
 from feederflex.scenarios.problem import Bus, Problem, build_problem
@@ -30,7 +31,7 @@ def in_ac(scenario: Scenario) -> Problem:
     Its limits are the true ones. A margin for deadbands is a plan's, and to enter it is no breach.
     """
     feeder = replace(scenario.feeder, power_flow="ac")
-    problem = build_problem(replace(scenario, feeder=feeder, objective=Objective()))
+    problem = build_problem(replace(scenario, feeder=feeder, objective=Objective(), forecast=Forecast()))
     return replace(problem, buses=tuple(map(_without_margins, problem.buses)))
 
 

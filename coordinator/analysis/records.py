@@ -123,7 +123,7 @@ def summary_mismatches(result: Result, band: Band) -> Iterator[str]:
 
     # The summary's figures were worked out before each set-point was rounded.
     rounding_kw = ROUNDING_KW * (1 + len(problem.devices))
-    width_kw = KW_PER_MW * limits.widths(band.setpoints)
+    width_kw = KW_PER_MW * limits.firm_widths(problem, band.setpoints)
     least, mean, most = _mean_widths(problem, width_kw, rounding_kw)
     yield from _mismatch(summary, "device_width_kw", mean, max(most - least, ROUNDING_KW))
     yield from _meter_mismatches(summary, band, rounding_kw)

@@ -90,11 +90,11 @@ def _feeder_excess(problem: Problem, bands: Array) -> Array:
     network = problem.network()
     flow, peaks = network.voltage_peaks(bands, problem.flow)
     varying = network.voltage_places.varying
-    low, high = limits.limits_pu(problem)[:, varying, None]
+    low, high = limits.firm_limits_pu(problem, bands)[:, varying]
     squared = flow.voltage[varying, :, :2]
     highest = squared + peaks[varying, :, None]
     lowest = squared - network.voltage_dips(flow)[varying, :, None]
-    allowed = 1 - network.rated_places.margins[:, None, None, None]
+    allowed = limits.usable_ratings(problem, bands)
     excesses = [
         (np.sqrt(highest.clip(0)) - high) / VOLTAGE_ACCURACY_PU,
         (low - np.sqrt(lowest.clip(0))) / VOLTAGE_ACCURACY_PU,

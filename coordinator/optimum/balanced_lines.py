@@ -4,10 +4,12 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
+from feederflex.coordinator.optimum.firmness import firm_margins, unmetered
 from feederflex.coordinator.optimum.fleet import Constraints, Fleet, column
 from feederflex.coordinator.optimum.lines import Lines
 from feederflex.scenarios.arrays import LOW, UP, Array, P, Q
 from feederflex.scenarios.networks import ac
+from feederflex.scenarios.networks.days import FALL, RISE
 from feederflex.scenarios.networks.linear import LinearNetwork
 from feederflex.scenarios.problem import Problem
 
@@ -38,6 +40,10 @@ class LinearLines(Lines):
         self._voltage_unit = np.abs(raised.voltage[1:] - middle).max(initial=SMALLEST_VOLTAGE_UNIT)
         self._lowest = (column([bus.v_min for bus in buses]) - middle) / self._voltage_unit
         self._highest = (column([bus.v_max for bus in buses]) - middle) / self._voltage_unit
+        self._margins = firm_margins(problem, around)
+        if self._margins:
+            self._lowest += self._margins.voltage[FALL, 1:] / self._voltage_unit
+            self._highest -= self._margins.voltage[RISE, 1:] / self._voltage_unit
         self._flow = {key: cp.Variable(self._shape) for key in fleet.position}
         self._voltage = {side: cp.Variable(self._shape) for side in (UP, LOW)}
 
@@ -76,7 +82,7 @@ class AcLines(LinearLines):
 
     def __init__(self, problem: Problem, fleet: Fleet, around: Array | None) -> None:
         super().__init__(problem, fleet, around)
-        self._problem = problem
+        self._problem, self._unmetered = problem, unmetered(problem, around)
         self._leaving = np.zeros((self._shape[0], 2, 2, self._shape[1]))
         self._squared = np.full_like(self._leaving[:, P], problem.substation.v_min)
         if around is not None:
@@ -106,6 +112,8 @@ class AcLines(LinearLines):
             return
         rating = column([self._lines[row].rating or 0.0 for row in rows])
         allowed = (cp.Constant(np.ones(self._shape)) + breach)[rows]
+        if self._margins:
+            allowed -= self._margins.rating[1:][rows]
         if nudges := self._fleet.nudges:
             allowed += (nudges.rating[1:][rows] / rating) @ np.ones((1, self._shape[1]))
         for side in (UP, LOW):
@@ -121,19 +129,20 @@ class AcLines(LinearLines):
     def meter(self, side: int) -> cp.Expression:
         """On the lower edge losses count as they stand, so that burning power earns nothing."""
         per_square = self._impedance[P] / self._squared[:, side]
+        edge = super().meter(side) - self._unmetered[side]
         if side == LOW:
             lost = per_square * np.square(self._leaving[:, :, LOW]).sum(axis=1)
-            return super().meter(LOW) - lost.sum(axis=0)
+            return edge - lost.sum(axis=0)
         sizes = self._typical_flows[:, None]  # each cone's variable is near 1, or Clarabel stalls
         squares = sum(cp.square(cp.multiply(1 / sizes, self._export(n, UP))) for n in (P, Q))
-        return super().meter(UP) - cp.sum(cp.multiply(per_square * sizes**2, squares), axis=0)
+        return edge - cp.sum(cp.multiply(per_square * sizes**2, squares), axis=0)
 
     def lowest(self) -> cp.Expression:
         """To reach the uncontrolled power, it may take on that flow's losses, and no more."""
         edge, most = super().meter(LOW), self._problem.uncontrolled_flow.losses.sum(axis=0)
         if nudges := self._fleet.nudges:
             edge, most = edge + nudges.lowest, most + nudges.usual_losses
-        return edge - cp.minimum(cp.sum(self._lost(P, LOW), axis=0), most)
+        return edge - cp.minimum(cp.sum(self._lost(P, LOW), axis=0) + self._unmetered[LOW], most)
 
     def with_charges(
         self, objective: cp.Expression, loss_price: float, damping: float, slots: int

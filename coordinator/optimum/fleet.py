@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from feederflex.coordinator.optimum.prices import Nudges
-from feederflex.scenarios.arrays import LOW, UP, Array, P, Q
+from feederflex.scenarios.arrays import LOW, SIDES, UP, Array, P, Q
 from feederflex.scenarios.devices.limits import Device
 from feederflex.scenarios.problem import Problem
 
@@ -26,6 +26,7 @@ class Fleet:
 
     def __init__(self, problem: Problem, nudges: Nudges | None = None) -> None:
         self.devices, self.nudges = problem.devices, nudges
+        self._withheld = problem.withheld
         self.ordering = problem.substation.ordering
         shape = (len(self.devices), 2, 2, problem.substation.slots)
         lower, upper = np.reshape([_box(d) for d in self.devices], shape).transpose(1, 2, 0, 3)
@@ -47,11 +48,13 @@ class Fleet:
     def width(self) -> cp.Expression:
         if self.nudges:
             return self.edge(UP) - self.edge(LOW)
-        return cp.sum(self.offset(P, UP) - self.offset(P, LOW), axis=0)
+        width = cp.sum(self.offset(P, UP) - self.offset(P, LOW), axis=0)
+        return width - self._withheld.sum(axis=0)
 
     def edge(self, side: int) -> cp.Expression:
-        """The devices' summed active power, by slot."""
-        edge = self.middle[P].sum(axis=0) + cp.sum(self.offset(P, side), axis=0)
+        """The devices' summed active power, by slot, less what a firm band cannot count on."""
+        middle = self.middle[P].sum(axis=0) - SIDES[side] * self._withheld[side]
+        edge = middle + cp.sum(self.offset(P, side), axis=0)
         return edge + cp.sum(self.nudges.injected[P, side], axis=0) if self.nudges else edge
 
     def setpoints(self) -> Array:

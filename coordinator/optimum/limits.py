@@ -11,10 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from feederflex.agents.stopping.finding import RATING_ACCURACY, VOLTAGE_ACCURACY_PU
+from feederflex.coordinator.optimum.firmness import firm_margins
 from feederflex.scenarios.arrays import KW_PER_MW, LOW, SIDES, UP, Array, P, Q, geomean
 from feederflex.scenarios.model import Line, Scenario
+from feederflex.scenarios.networks.days import FALL, RISE
 from feederflex.scenarios.networks.linear import LinearNetwork
-from feederflex.scenarios.networks.network import Flow
 from feederflex.scenarios.problem import Problem
 
 Mask = NDArray[np.bool_]
@@ -56,9 +57,15 @@ def widths(setpoints: Array) -> Array:
     return by_slot
 
 
+def firm_widths(problem: Problem, setpoints: Array) -> Array:
+    """Return the devices' width in each slot, less any that the forecast's ranges withhold."""
+    by_slot: Array = widths(setpoints) - problem.withheld.sum(axis=0)
+    return by_slot
+
+
 def width_kw(problem: Problem, setpoints: Array) -> float:
     """Return the weighted geometric mean of the devices' width."""
-    return mean_width_kw(problem, KW_PER_MW * widths(setpoints))
+    return mean_width_kw(problem, KW_PER_MW * firm_widths(problem, setpoints))
 
 
 def mean_width_kw(problem: Problem, by_slot_kw: Array) -> float:
@@ -79,6 +86,28 @@ def metered_kw(problem: Problem, kw: Array) -> Array:
     return problem.network_model.meter_kw(kw, problem.flow)
 
 
+def firm_edges_kw(problem: Problem, kw: Array) -> Array:
+    """Return the edges that the meter can reach on every day within the ranges. They may cross."""
+    edges_kw, margins = metered_kw(problem, kw), firm_margins(problem, kw / KW_PER_MW)
+    return edges_kw - KW_PER_MW * SIDES * margins.meter if margins else edges_kw
+
+
+def offered_edges_kw(problem: Problem, kw: Array) -> Array:
+    """Return the band at the meter. Where firm edges cross, it is one power, with no promise."""
+    edges_kw = firm_edges_kw(problem, kw)
+    if not problem.deviations:
+        return edges_kw
+    up, low = metered_kw(problem, kw)
+    middle = np.minimum(np.maximum(edges_kw.mean(axis=0), low), up)
+    return np.where(edges_kw[UP] < edges_kw[LOW], middle, edges_kw)
+
+
+def is_promised(problem: Problem, kw: Array) -> Mask:
+    """Return by slot whether the band holds on every day within the ranges."""
+    up, low = firm_edges_kw(problem, kw)
+    return np.asarray(up - low >= -DEVICE_ACCURACY)
+
+
 def mean_losses(problem: Problem, setpoints: Array) -> float:
     """Return the mean over both edges and all slots. It is infinite if the voltage collapses."""
     return float(np.nan_to_num(problem.flow(setpoints).losses.sum(axis=0).mean(), nan=np.inf))
@@ -94,7 +123,7 @@ def shortfall_kw(problem: Problem, setpoints: Array) -> Array:
     required = required_power(problem)
     if required is None:
         return np.zeros(setpoints.shape[-1])
-    edges_kw = metered_kw(problem, KW_PER_MW * setpoints[:, :, :2])
+    edges_kw = firm_edges_kw(problem, KW_PER_MW * setpoints[:, :, :2])
     shortfall = (SIDES * (KW_PER_MW * required - edges_kw)).max(axis=0).clip(0)
     return np.where(np.isnan(shortfall), np.inf, shortfall)
 
@@ -109,9 +138,27 @@ def limits_pu(problem: Problem) -> Array:
     return narrowed[..., None, None]
 
 
-def voltage_excess_pu(problem: Problem, voltages_pu: Array) -> Array:
+def firm_limits_pu(problem: Problem, setpoints: Array | None) -> Array:
+    """Return those limits as [lower or upper, place, ..., 1, slot], less a firm band's margins."""
+    usual, margins = limits_pu(problem), firm_margins(problem, setpoints)
+    if setpoints is not None:
+        usual = np.expand_dims(usual, tuple(range(2, setpoints.ndim - 2)))
+    if not margins:
+        return usual
+    inwards = np.array([margins.voltage[FALL], -margins.voltage[RISE]])[..., None, :]
+    return np.sqrt(np.maximum(usual**2 + inwards, 0.0))
+
+
+def usable_ratings(problem: Problem, setpoints: Array) -> Array:
+    """Return the share of each rating that a band may use, as [place, ..., 1, slot]."""
+    places, margins = problem.network().rated_places, firm_margins(problem, setpoints)
+    usable = 1 - np.expand_dims(places.margins, tuple(range(1, setpoints.ndim - 1)))
+    return usable - margins.rating[places.rows, ..., None, :] if margins else usable
+
+
+def voltage_excess_pu(problem: Problem, voltages_pu: Array, setpoints: Array) -> Array:
     """Return how far voltages [place, trajectory, slot] lie above (+) or below (-) their limits."""
-    low, high = limits_pu(problem)
+    low, high = firm_limits_pu(problem, setpoints)
     excess: Array = voltages_pu - voltages_pu.clip(low, high)
     return excess
 
@@ -121,12 +168,14 @@ def network_excess(problem: Problem, setpoints: Array) -> NetworkExcess:
     model, flow = problem.network_model, problem.flow(setpoints)
     voltages_pu = flow.voltage_pu
     collapsed = ~flow.is_solved & model.can_collapse
+    if of_other_days := firm_margins(problem, setpoints):
+        collapsed = collapsed | of_other_days.collapses
     if collapsed.any():
         strain = _strain(problem, setpoints)[flow.network.voltage_places.rows]
         stand_in_pu = limits_pu(problem)[0] * (1 - strain**2)
         voltages_pu = np.where(collapsed, stand_in_pu, voltages_pu)
-    overload = np.nan_to_num(-_spare_rating(flow)).clip(0)
-    return NetworkExcess(voltage_excess_pu(problem, voltages_pu), overload, collapsed)
+    overload = np.nan_to_num(flow.rating_shares - usable_ratings(problem, setpoints)).clip(0)
+    return NetworkExcess(voltage_excess_pu(problem, voltages_pu, setpoints), overload, collapsed)
 
 
 def network_breach(problem: Problem, setpoints: Array) -> float:
@@ -139,14 +188,14 @@ def network_breach(problem: Problem, setpoints: Array) -> float:
 def margins(problem: Problem, setpoints: Array) -> Margins:
     """Return the room that a band leaves to each of the feeder's limits."""
     flow = problem.flow(problem.network_model.cases(setpoints))
-    low, high = limits_pu(problem)
+    low, high = firm_limits_pu(problem, setpoints)
     to_upper, to_lower = high - flow.voltage_pu, flow.voltage_pu - low
     fixed = slice(flow.network.voltage_places.varying.start or 0)
     to_upper[fixed] = to_lower[fixed] = np.inf
     return Margins(
         upper_pu=to_upper.min(axis=1),
         lower_pu=to_lower.min(axis=1),
-        rating=_spare_rating(flow).min(axis=1),
+        rating=(usable_ratings(problem, setpoints) - flow.rating_shares).min(axis=1),
     )
 
 
@@ -158,12 +207,6 @@ def line_rows(scenario: Scenario, problem: Problem) -> list[int]:
     """Return each line's row in a flow: that of its far bus, which comes after its near one."""
     index = problem.bus_index
     return [max(index[line.from_bus], index[line.to_bus]) for line in scenario.feeder.lines]
-
-
-def _spare_rating(flow: Flow) -> Array:
-    """Return the share of each rating that is unused, beyond any margin for deadbands."""
-    spare: Array = 1 - flow.network.rated_places.margins[:, None, None] - flow.rating_shares
-    return spare
 
 
 def _strain(problem: Problem, setpoints: Array) -> Array:

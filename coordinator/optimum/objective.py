@@ -140,6 +140,13 @@ class BandObjective(ABC):
         """
 
     @property
+    def promised_slots(self) -> list[int]:
+        """Those in which a firm band must have some width."""
+        market = self.problem.goal.market
+        counts = market.cover.any(axis=(0, 2)) if market else self.problem.weights
+        return np.flatnonzero(counts * self.problem.reach).tolist()
+
+    @property
     def counted_slots(self) -> int:
         return max(int(np.count_nonzero(self.problem.weights)), 1)
 
@@ -164,7 +171,7 @@ class BandObjective(ABC):
     def _typical_widths(self) -> Array:
         """Return a rough width for each slot, to scale the solver's numbers by."""
         widths = (_sustained_width(device) for device in self.problem.devices)
-        return sum(widths, np.zeros_like(self.problem.weights))
+        return sum(widths, self.problem.withheld.sum(axis=0))
 
     def _typical_width(self) -> float:
         counted = self.problem.weights > 0
@@ -182,14 +189,15 @@ class WidestBand(BandObjective):
         return limits.width_kw(self.problem, setpoints)
 
     def edges_kw(self, setpoints: Array) -> Array:
-        return np.asarray((KW_PER_MW * setpoints[:, P]).sum(axis=0))
+        summed = (KW_PER_MW * setpoints[:, P]).sum(axis=0)
+        return np.asarray(summed - KW_PER_MW * SIDES * self.problem.withheld)
 
     def merit_of_edges(self, edges_kw: Array) -> float:
         return limits.mean_width_kw(self.problem, edges_kw[UP] - edges_kw[LOW])
 
     def even_width_kw(self, setpoints: Array) -> float:
-        problem = self.problem
-        return KW_PER_MW * problem.utility.even_width(limits.widths(setpoints), problem.weights)
+        problem, widths = self.problem, limits.firm_widths(self.problem, setpoints)
+        return KW_PER_MW * problem.utility.even_width(widths, problem.weights)
 
     @property
     def merit_per_kw(self) -> float:
@@ -244,7 +252,8 @@ class WidestBand(BandObjective):
             even_width=even,
             has_losses=problem.network_model.has_losses,
         )
-        return utility, self.baseline_constraints(lines)
+        uncrossed = [fleet.width[slots] / self._typical_width() >= 0] if problem.deviations else []
+        return utility, [*uncrossed, *self.baseline_constraints(lines)]
 
     def gain(self, even: float) -> float:
         has_losses = self.problem.network_model.has_losses
@@ -286,7 +295,7 @@ class MostRevenue(BandObjective):
         return self.merit_of_edges(self.edges_kw(setpoints))
 
     def edges_kw(self, setpoints: Array) -> Array:
-        return limits.metered_kw(self.problem, KW_PER_MW * setpoints)
+        return limits.firm_edges_kw(self.problem, KW_PER_MW * setpoints)
 
     def merit_of_edges(self, edges_kw: Array) -> float:
         return float(self.market.values @ self.capacities_kw(edges_kw))

@@ -11,8 +11,9 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
+from feederflex.coordinator.optimum.firmness import firm_margins
 from feederflex.coordinator.optimum.fleet import Constraints
-from feederflex.coordinator.optimum.limits import limits_pu
+from feederflex.coordinator.optimum.limits import firm_limits_pu
 from feederflex.coordinator.optimum.linearised_feeder import Indices, LinearisedFeeder, Readings
 from feederflex.coordinator.optimum.prices import Nudges
 from feederflex.scenarios.arrays import Array, Mask, Phasors
@@ -27,8 +28,10 @@ _LOWER, _UPPER, _RATING = range(3)  # kinds of limit, as `Nudges` orders them
 
 
 class PhaseLimits:
-    def __init__(self, problem: Problem, feeder: LinearisedFeeder, sizes: Array) -> None:
-        """`sizes` are the exact [gauge, trajectory, slot], in the network's `cases`."""
+    def __init__(
+        self, problem: Problem, feeder: LinearisedFeeder, sizes: Array, setpoints: Array
+    ) -> None:
+        """`sizes` are the exact [gauge, trajectory, slot], in the `cases` of those set-points."""
         self._feeder, self._slots = feeder, sizes.shape[-1]
         places, legs = problem.network().voltage_places, np.arange(feeder.legs)
         terminals = np.arange(feeder.legs, len(feeder.gauges))
@@ -45,12 +48,15 @@ class PhaseLimits:
 
         wirings = [bus.wiring for bus in problem.buses if bus.wiring]
         usable = np.array([1 - wirings[row].rating_margin for row in feeder.rows[terminals]])
-        lowest, highest = limits_pu(problem)[..., 0, 0]
+        lowest, highest = firm_limits_pu(problem, setpoints)[:, :, 0] + np.zeros(self._slots)
+        most = usable[:, None] + np.zeros(self._slots)
+        if margins := firm_margins(problem, setpoints):
+            most -= margins.rating[feeder.rows[terminals]]
         # Each limit is sign × size ≤ bound, on both edges and between them.
         signed = self._signs[:, None, None] * sizes[self._gauges]
-        room = np.concatenate([highest - lowest, highest - lowest, usable]).clip(0)[:, None]
+        room = np.concatenate([highest - lowest, highest - lowest, most]).clip(0)
         peaks = np.minimum(_peaks(signed), room / 2)
-        self._bounds = np.tile(np.concatenate([-lowest, highest, usable])[:, None] - peaks, 2)
+        self._bounds = np.tile(np.concatenate([-lowest, highest, most]) - peaks, 2)
         # How far each bound moves for a unit of a nudge: a squared voltage, or a share of a rating.
         self._per_nudge = self._signs / np.concatenate([*(2 * places.limits_pu), 1 / usable])
 

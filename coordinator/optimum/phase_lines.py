@@ -14,6 +14,7 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, eigsh
 
 from feederflex.coordinator.optimum.connections import Connections
+from feederflex.coordinator.optimum.firmness import unmetered
 from feederflex.coordinator.optimum.fleet import Constraints, Fleet
 from feederflex.coordinator.optimum.linearised_feeder import LinearisedFeeder, by_case, gauge_sizes
 from feederflex.coordinator.optimum.lines import Lines
@@ -39,6 +40,7 @@ class PhaseLines(Lines):
         middle = fleet.middle.swapaxes(0, 1)[:, :, None].repeat(2, axis=2)
         self._point, flow = _solvable(problem, middle if around is None else around)
         self._unmetered = self._point[:, P].sum(axis=0) - flow.meter[P].reshape(2, -1)
+        self._unmetered += unmetered(problem, self._point)
 
         # Only connections whose power can differ from the point's need variables.
         connections = Connections(problem)
@@ -58,7 +60,8 @@ class PhaseLines(Lines):
         used = [connections.listed[number] for number in self._used]
         self._feeder = LinearisedFeeder(problem, by_case(self._point), used, flow)
         between = problem.phase_network.flow(problem.network_model.cases(self._point))
-        self._limits = PhaseLimits(problem, self._feeder, gauge_sizes(problem, between))
+        sizes = gauge_sizes(problem, between)
+        self._limits = PhaseLimits(problem, self._feeder, sizes, self._point)
         self.breach_shape = self._limits.groups, self._slots
 
     @staticmethod

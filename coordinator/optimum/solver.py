@@ -92,6 +92,8 @@ def solve_centrally(problem: Problem) -> Reference:
     closed = _closed_slots(problem, found.setpoints)
     if not closed:
         return found
+    if problem.withheld.any():  # such a slot could keep no promise
+        return Reference("infeasible", None, found.iterations)
     found = _best_band(problem.without_slots(closed))
     if found.setpoints is None:
         return found
@@ -111,6 +113,8 @@ def refined(problem: Problem, band: Array, rounds: int) -> Array | None:
 
 def why_infeasible(problem: Problem) -> str:
     """Say which demands cannot be met, and where."""
+    if unpromised := _slots_without_firm_width(problem):
+        return wording.unpromised_in_words(problem, unpromised)
     shortfall = _least_shortfall(problem)
     if shortfall.any():
         return wording.uncontained_in_words(problem, shortfall)
@@ -262,6 +266,23 @@ def _least_shortfall(problem: Problem) -> Array:
     return np.zeros(slots) if found.setpoints is None else shortfall.value
 
 
+def _slots_without_firm_width(problem: Problem) -> list[int]:
+    """Find the slots that must be left out, for all others to have some firm width at once."""
+    slots = np.array(objective_of(problem).promised_slots)
+    if not (problem.withheld.any() and len(slots)):
+        return []
+    around = least_breach(problem) if needs_rounds(problem) else None
+    for _ in range(_FULL_ROUNDS if needs_rounds(problem) else 1):
+        fleet = Fleet(problem)
+        shares = fleet.width[slots] / problem.reach[slots]
+        opening = cp.Maximize(cp.sum(cp.minimum(shares, _SOME_WIDTH)))
+        around = _solve(opening, fleet, model_lines(problem, fleet, around)).setpoints
+        if around is None:
+            return []
+    is_open = limits.firm_widths(problem, around) > negligible_width(problem.reach)
+    return [int(slot) for slot in slots[~is_open[slots]]]
+
+
 def _closed_slots(problem: Problem, known: Array | None) -> list[int]:
     """Find the slots that can have no width, given the set-points of a first solve, if any.
 
@@ -269,7 +290,8 @@ def _closed_slots(problem: Problem, known: Array | None) -> list[int]:
     """
     negligible, suspects = negligible_width(problem.reach), np.flatnonzero(problem.weights)
     if known is not None:  # a struggling solver's breach may pass for some width
-        suspects = suspects[limits.widths(known)[suspects] <= _SOME_WIDTH * problem.reach[suspects]]
+        widths = limits.firm_widths(problem, known)
+        suspects = suspects[widths[suspects] <= _SOME_WIDTH * problem.reach[suspects]]
     elif needs_rounds(problem):
         known = least_breach(problem)
     while len(suspects):
@@ -280,7 +302,7 @@ def _closed_slots(problem: Problem, known: Array | None) -> list[int]:
         found = _solve(opening, fleet, lines, objective_of(problem).baseline_constraints(lines))
         if found.setpoints is None:
             return []
-        is_open = limits.widths(found.setpoints)[suspects] > negligible[suspects]
+        is_open = limits.firm_widths(problem, found.setpoints)[suspects] > negligible[suspects]
         if not is_open.any():
             break
         suspects = suspects[~is_open]

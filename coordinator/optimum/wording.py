@@ -92,9 +92,18 @@ def named_places(noun: str, names: list[str]) -> str:
     return f"{_counted_noun(noun, len(names))} {listed(names)}"
 
 
+def unpromised_in_words(problem: Problem, slots: Sequence[int]) -> str:
+    """Name the slots that must be left out for the others to have a firm band."""
+    way_out = "the products' windows" if problem.goal.market else "weights of zero"
+    return (
+        f"no firm width in {named_slots(slots)}: the forecast's ranges take more than the devices "
+        f"can make up for; narrow the ranges, or leave those slots out with {way_out}"
+    )
+
+
 def no_width_in_words(problem: Problem, setpoints: Array, closed: Sequence[int], proof: str) -> str:
     """Name the limits that leave some slots no width. `proof` says what is known of the others."""
-    margins = limits.margins(problem, setpoints[..., closed])
+    margins = limits.Margins(*(room[:, closed] for room in limits.margins(problem, setpoints)))
     buses, lines = problem.network().voltage_places, problem.network().rated_places
     causes = []
     for subject, noun, places, accuracies in (

@@ -29,7 +29,7 @@ def band_figures(band: Assessment) -> Figures:
         "mean_loss_kw": None,
     }
     if problem.network_model.has_losses:
-        up, low = limits.metered_kw(problem, KW_PER_MW * setpoints)
+        up, low = limits.offered_edges_kw(problem, KW_PER_MW * setpoints)
         figures["geomean_width_kw"] = None
         if np.isfinite(up - low).all():
             figures["geomean_width_kw"] = round(limits.mean_width_kw(problem, up - low), 6)

@@ -10,7 +10,13 @@ from numpy.typing import NDArray
 
 from feederflex.agents.hosting.notices import Ledger
 from feederflex.agents.stopping.finding import Finding
-from feederflex.coordinator.optimum.limits import line_name, line_rows, metered_kw
+from feederflex.coordinator.optimum.limits import (
+    is_promised,
+    line_name,
+    line_rows,
+    metered_kw,
+    offered_edges_kw,
+)
 from feederflex.coordinator.results.phase_rows import phase_rows
 from feederflex.protocol.counters import Count
 from feederflex.scenarios.arrays import KW_PER_MW, LOW, UP, Array, P, Q
@@ -74,6 +80,7 @@ _WHOLE |= {
     "packets_lost",
     "fault",
     "iterations",
+    "is_firm",
 }
 # A milliwatt: far inside the accuracy, even summed over thousands of devices or slots.
 _DECIMALS, _FINE_DECIMALS = 6, 15
@@ -106,10 +113,12 @@ def setpoint_tables(scenario: Scenario, problem: Problem, setpoints: Array) -> d
     if not flow.is_solved.all():
         return tables
 
-    edges = rounded(metered_kw(problem, kw), decimals)
+    edges = rounded(offered_edges_kw(problem, kw), decimals)
     fallback = np.reshape([d.fallback for d in problem.devices], (-1, 2, scenario.profiles.slots))
     baseline = rounded(metered_kw(problem, KW_PER_MW * fallback))
     envelope = {"p_up_kw": edges[UP], "p_low_kw": edges[LOW], "p_baseline_kw": baseline}
+    if scenario.forecast:
+        envelope["is_firm"] = is_promised(problem, kw).astype(int)
     tables["envelope"] = by_slot(scenario, {}, envelope)
     if isinstance(flow, PhaseFlow):
         return tables | _phase_tables(scenario, problem, flow)

@@ -167,7 +167,8 @@ def _compare_with_bound(
 
 def _why_infeasible(band: Assessment, reports: dict[str, Report], has_lost_buses: bool) -> str:
     problem = band.problem
-    if limits.required_power(problem) is not None:  # the prices cannot tell which demand to blame
+    # The prices cannot tell which demand is to blame.
+    if limits.required_power(problem) is not None or problem.withheld.any():
         from feederflex.coordinator.optimum.solver import why_infeasible
 
         return why_infeasible(problem)

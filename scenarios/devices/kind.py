@@ -6,7 +6,8 @@ Its fields are its keys. Each is `Annotated` with its range, or as a profile, an
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Annotated, ClassVar, Literal, Self
+from functools import cache
+from typing import Annotated, ClassVar, Literal, Self, get_args, get_type_hints
 
 import numpy as np
 
@@ -65,8 +66,21 @@ class DeviceKind(ABC):
         """How its power varies with voltage on an unbalanced feeder: by default, not at all."""
         return VoltageResponse()
 
+    @property
+    def profile_names(self) -> list[str]:
+        """The profiles that it reads."""
+        names = (getattr(self, key) for key in _profile_keys(type(self)))
+        return list(dict.fromkeys(filter(None, names)))
+
     @abstractmethod
     def limits(self, profiles: Profiles, slot_minutes: float) -> Device: ...
+
+    def happening(self, limits: Device) -> Array:
+        """Return the part of its power [P or Q, slot] that follows the day, and no set-point.
+
+        By default that is all of its uncontrolled power, and a set-point says how far to depart.
+        """
+        return limits.fallback
 
     def mistakes(self, profiles: Profiles, slot_minutes: float) -> Iterator[tuple[str, str]]:
         """Yield each key that conflicts with the others, and why. Each is within its own range."""
@@ -87,6 +101,12 @@ class DeviceKind(ABC):
         """Return how many numbers would describe one such device to a central solver."""
 
 
+@cache
+def _profile_keys(kind: type) -> list[str]:
+    hints = get_type_hints(kind, include_extras=True)
+    return [key for key, hint in hints.items() if PROFILE in get_args(hint)]
+
+
 class StoreKind(DeviceKind):
     """A kind whose set-points change a level, such as a charge."""
 
@@ -100,6 +120,10 @@ class StoreKind(DeviceKind):
 
     @abstractmethod
     def dynamics(self, profiles: Profiles, slot_minutes: float) -> Dynamics: ...
+
+    def happening(self, limits: Device) -> Array:
+        """Return none: a store holds its set-point, and its level takes what the day brings."""
+        return np.zeros_like(limits.fallback)
 
     def levels(self, p_kw: Array, profiles: Profiles, slot_minutes: float) -> Array:
         """Return the level after each slot of `p_kw`, whose last axis is the slots."""

@@ -6,7 +6,7 @@ from typing import Annotated, Self
 
 import numpy as np
 
-from feederflex.scenarios.arrays import KW_PER_MW, Array
+from feederflex.scenarios.arrays import KW_PER_MW, Array, P
 from feederflex.scenarios.devices.kind import PROFILE, DeviceKind, within_rating
 from feederflex.scenarios.devices.limits import Device
 from feederflex.scenarios.inputs.schema import FRACTION, NOT_NEGATIVE
@@ -41,6 +41,10 @@ class Pv(DeviceKind):
         upper, fallback = np.stack([available, reactive]), np.outer([1, 0], available)
         device = Device(self.id, self.bus, self.noun, lower, upper, fallback, rating)
         return device if (lower < upper).any() else device.uncontrolled()
+
+    def happening(self, limits: Device) -> Array:
+        """Return the power that it must deliver. A set-point says how much to add."""
+        return np.outer([1, 0], limits.lower[P])
 
     def oddities(self, profiles: Profiles) -> Iterator[str]:
         high, peak_kw = profiles.ranges[self.profile][1], self._peak_kw

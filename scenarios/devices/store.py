@@ -93,6 +93,13 @@ class Store:
             filled -= given
         return power
 
+    def first_unkept_slot(self, least: Array, most: Array) -> int | None:
+        """Return the first slot by which no power keeps both rooms, if the store has no losses."""
+        lowest = _walk(max, self.keep, 0.0, least, -self.rooms[LOW])
+        highest = _walk(min, self.keep, 0.0, most, self.rooms[UP])
+        unkept = np.flatnonzero(lowest - highest > _ROUNDING * np.abs([least, most]).max())
+        return int(unkept[0]) if len(unkept) else None
+
     def first_open_slot(self, least: Array, most: Array) -> int:
         """Return the first slot that can have width. Before it, only one trajectory is allowed."""
         steps = np.maximum(most, self.loss * most), -least

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from feederflex.scenarios.arrays import Array
 from feederflex.scenarios.circuit.circuit import Circuit
 from feederflex.scenarios.circuit.legs import pairs_across
 from feederflex.scenarios.errors import InputError
@@ -15,7 +16,7 @@ from feederflex.scenarios.inputs.matching import rows_by_slot
 from feederflex.scenarios.inputs.mistakes import Mistakes, RawTable, listed, suggestion
 from feederflex.scenarios.inputs.numerals import values_by_mark
 from feederflex.scenarios.inputs.schema import ANY_NUMBER
-from feederflex.scenarios.inputs.tables import TIME, read_table
+from feederflex.scenarios.inputs.tables import TIME, Sheet, read_table
 from feederflex.scenarios.inputs.time_columns import find_times
 from feederflex.scenarios.model import KINDS, Scenario
 from feederflex.scenarios.profiles import Profiles
@@ -23,8 +24,18 @@ from feederflex.scenarios.profiles import Profiles
 
 def corrected(forecast: Scenario, path: Path, mistakes: Mistakes) -> Profiles:
     """A profile, a slot or a cell that the table leaves out is as it was forecast."""
-    profiles, minutes = forecast.profiles, forecast.slot_minutes
-    sheet = read_table(path, [*profiles.columns, SLOT, TIME], MAX_SLOTS)
+    profiles = forecast.profiles
+    given = columns_in(path, profiles, forecast.slot_minutes, mistakes)
+    return replace(profiles, columns={**profiles.columns, **given})
+
+
+def columns_in(
+    table: Path | Sheet, profiles: Profiles, minutes: float, mistakes: Mistakes
+) -> dict[str, Array]:
+    """Return the profiles that a table names, as forecast in any slot that it leaves out."""
+    known_names = [*profiles.columns, SLOT, TIME]
+    sheet = table if isinstance(table, Sheet) else read_table(table, known_names, MAX_SLOTS)
+    path = sheet.path
     clock = find_times(sheet.columns, (SLOT, *profiles.columns), minutes)
     timing = SLOT, TIME, *(clock.names if clock else ())
     names = [  # remarks are passed over, but not numbers under a misspelt name
@@ -44,14 +55,14 @@ def corrected(forecast: Scenario, path: Path, mistakes: Mistakes) -> Profiles:
     elif len(slots := list(range(len(sheet.lines)))) != profiles.slots:
         need = f"a row for each of the {profiles.slots} slots, or a column of {SLOT} or {TIME}"
         raise InputError(f"{path}: has {len(slots)} rows, but needs {need}")
-    columns = {name: np.array(values) for name, values in profiles.columns.items()}
+    columns = {name: np.array(profiles.columns[name]) for name in names}
     for name in names:
         for slot, line, cell in zip(slots, sheet.lines, numbers[name], strict=True):
             try:
                 columns[name][slot] = columns[name][slot] if cell == "" else ANY_NUMBER.check(cell)
             except ValueError as error:
                 mistakes.add(RawTable({}, f"{path}, line {line}"), name, str(error))
-    return replace(profiles, columns=columns)
+    return columns
 
 
 def aligned(actual: Scenario, forecast: Scenario, path: Path) -> Scenario:

@@ -26,6 +26,7 @@ class Draft:
     heading: RawTable
     feeder: RawTable  # without its lines, which are in `lists`
     objective: RawTable
+    forecast: RawTable
     lists: dict[str, list[RawTable]]
     # Sections and lists that could not be read whole. What rests on them is not checked.
     broken: set[str] = field(default_factory=set)
@@ -39,9 +40,9 @@ class Draft:
 
     @classmethod
     def empty(cls, source: str) -> "Draft":
-        tables = (RawTable({}, source, item) for item in ("", "[feeder]", "[objective]"))
-        heading, feeder, objective = tables
-        return cls(heading, feeder, objective, {kind: [] for kind in ITEMS})
+        names = "", "[feeder]", "[objective]", "[forecast]"
+        heading, feeder, objective, forecast = (RawTable({}, source, name) for name in names)
+        return cls(heading, feeder, objective, forecast, {kind: [] for kind in ITEMS})
 
     @classmethod
     def of(cls, scenario: Scenario) -> "Draft":
@@ -51,6 +52,7 @@ class Draft:
         )
         draft.feeder.values.update(FEEDER.values_of(scenario.feeder))
         draft.objective.values.update(OBJECTIVE.values_of(scenario.objective))
+        draft.forecast.values.update({k: v for k, v in vars(scenario.forecast).items() if v})
         for kind, schema in ITEMS.items():
             if kind in SECTION_OF:
                 items = getattr(draft, SECTION_OF[kind]).values.pop(kind)
@@ -74,12 +76,31 @@ class Draft:
         for kind in KINDS:
             if kind in heading.values:
                 self._merge(kind, self._take_list(heading, kind, folder, mistakes))
+        self._overlay_forecast(heading, folder, mistakes)
         profiles = heading.values.get("profiles")
         if isinstance(profiles, str | os.PathLike) and str(profiles).strip():
             heading.values["profiles"] = path_from(folder, profiles)
         self.feeder.update(sections["feeder"])
         self.objective.update(sections["objective"])
         self.heading.update(heading)
+
+    def _overlay_forecast(self, heading: RawTable, folder: Path, mistakes: Mistakes) -> None:
+        """Ranges that are given by profile add to those inherited, and "none" removes any."""
+        if _is_none(heading.values.get("forecast", {})):
+            del heading.values["forecast"]
+            self.forecast.values.clear()
+        layer = self._take_section(heading, "forecast", mistakes)
+        for key, value in layer.values.items():
+            if isinstance(value, Mapping):
+                earlier = self.forecast.values.get(key, {})
+                if not isinstance(earlier, Mapping):
+                    earlier = {}
+                merged = {**earlier, **value}
+                layer.values[key] = {k: v for k, v in merged.items() if not _is_none(v)} or None
+            elif isinstance(value, str | os.PathLike) and key != "spread" and not _is_none(value):
+                layer.values[key] = path_from(folder, value) if str(value).strip() else value
+        self.forecast.update(layer)
+        self.forecast.values = {k: v for k, v in self.forecast.values.items() if not _is_none(v)}
 
     def _merge(self, kind: str, devices: list[RawTable]) -> None:
         """Lay each device over the inherited one with its id, or else add it."""
@@ -146,6 +167,10 @@ def path_from(folder: Path, written: str | os.PathLike[str]) -> Path:
     """Resolve a path that a file in `folder` gives, even one written on Windows."""
     path = os.fspath(written).replace("\\", "/")
     return folder / (os.path.expanduser(path) if path.isprintable() else path)  # noqa: PTH111
+
+
+def _is_none(value: object) -> bool:
+    return value is None or (isinstance(value, str) and value == "none")
 
 
 def _is_frame(entries: Any) -> bool:

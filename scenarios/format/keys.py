@@ -4,6 +4,7 @@ from dataclasses import dataclass, fields
 from typing import Annotated, Any
 
 from feederflex.scenarios.equipment import Element, Level, LineCode, Regulator, Shunt, Transformer
+from feederflex.scenarios.forecast import Forecast
 from feederflex.scenarios.inputs.schema import Range, Schema
 from feederflex.scenarios.model import KINDS, BusLimits, Feeder, Line, Objective
 from feederflex.scenarios.products import Product
@@ -40,12 +41,16 @@ _TOP_KEYS = dict.fromkeys(
     "at the top of the file, above the first [section]",
 )
 _SECTION_KEYS = {
-    spec.name: f"in [{cls.__name__.lower()}]" for cls in (Feeder, Objective) for spec in fields(cls)
+    spec.name: f"in [{cls.__name__.lower()}]"
+    for cls in (Feeder, Objective, Forecast)
+    for spec in fields(cls)
 }
 _HOMES = _TOP_KEYS | _SECTION_KEYS
 
 HEADING = Schema(
-    Heading, elsewhere=("format", "extends", "feeder", "objective", *KINDS), misplaced=_SECTION_KEYS
+    Heading,
+    elsewhere=("format", "extends", "feeder", "objective", "forecast", *KINDS),
+    misplaced=_SECTION_KEYS,
 )
 FEEDER = Schema(Feeder, misplaced=_HOMES)
 OBJECTIVE = Schema(Objective, misplaced=_HOMES)

@@ -103,6 +103,9 @@ def _apply(draft: Draft, parts: list[str], value: Any, source: str, mistakes: Mi
             draft.overlay(RawTable({key: value}, source), Path(), mistakes)
         case ["feeder" | "objective" as section, key]:
             draft.overlay(RawTable({section: {key: value}}, source), Path(), mistakes)
+        case ["forecast", key, *names]:
+            given = {".".join(names): value} if names else value
+            draft.overlay(RawTable({"forecast": {key: given}}, source), Path(), mistakes)
         case [section, kind, *rest] if SECTION_OF.get(kind) == section:
             _set_in_list(draft, kind, rest, value, option, mistakes)
         case [kind, *rest] if kind in ITEMS:

@@ -4,7 +4,7 @@ Format 1 had other defaults, and modelled stores otherwise. A file that a user k
 today's defaults whichever version it states. The copy in a run folder, an experiment or a
 deployment must keep the meaning that its result was computed with, so it is upgraded here.
 
-Format 3 only adds the keys of an unbalanced feeder.
+Format 3 only adds the keys of an unbalanced feeder, and `[forecast]`.
 """
 
 from dataclasses import replace

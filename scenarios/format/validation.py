@@ -15,6 +15,7 @@ from feederflex.scenarios.devices.kind import OUT_OF_REACH, PROFILE
 from feederflex.scenarios.errors import InputError
 from feederflex.scenarios.format import unbalanced
 from feederflex.scenarios.format.draft import Draft, name_in
+from feederflex.scenarios.format.forecast import read_forecast, unkept_limits
 from feederflex.scenarios.format.keys import (
     FEEDER,
     FEEDER_LISTS,
@@ -95,7 +96,18 @@ def validated(draft: Draft, mistakes: Mistakes) -> Scenario | None:
     )
     if feeder.is_unbalanced and not mistakes:
         unbalanced.check_circuit(draft, scenario, mistakes)
+    if draft.forecast.values and not draft.is_actual:  # what came to pass is certain
+        return _with_forecast(scenario, draft.forecast, mistakes)
     return scenario
+
+
+def _with_forecast(scenario: Scenario, table: RawTable, mistakes: Mistakes) -> Scenario:
+    profiles, minutes = scenario.profiles, scenario.slot_minutes
+    forecast = read_forecast(table, profiles, minutes, mistakes)
+    if not mistakes:
+        for problem in unkept_limits(scenario.devices, forecast, profiles, minutes):
+            mistakes.add(table, (), problem)
+    return replace(scenario, forecast=forecast)
 
 
 def _check_equipment(draft: Draft, mistakes: Mistakes) -> None:

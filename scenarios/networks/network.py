@@ -15,7 +15,7 @@ from typing import ClassVar, Literal, NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from feederflex.scenarios.arrays import Array, P, Q
+from feederflex.scenarios.arrays import Array, P, Phasors, Q
 from feederflex.scenarios.networks.places import RatedPlaces, VoltagePlaces
 
 # What a rating limits: the current, stated as the apparent power that it carries at nominal
@@ -154,6 +154,18 @@ class Flow:
         rows, ratings = zip(*rated, strict=True)
         shares: Array = (self.loading[list(rows)].T / np.array(ratings)).T
         return shares
+
+    @property
+    def rated_phasors(self) -> Phasors:
+        """[rated place, end, ...]: the power or current that a rating limits, in units of it."""
+        found = []
+        for row, _, line in self.network.lines:
+            if line.rating:
+                near = self.arriving if line.rating_basis == "power" else self.leaving
+                ends = np.stack([self.leaving[row], near[row]], axis=1)
+                allowed = line.rating * line.power_per_rating(self.voltage[row])
+                found.append((ends[P] + 1j * ends[Q]) / allowed)
+        return np.reshape(found, (-1, 2, *self.voltage.shape[1:]))
 
     @property
     def taps(self) -> Array:

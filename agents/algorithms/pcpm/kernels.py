@@ -17,10 +17,10 @@ def own_balance(
     """Start the residuals of the balances (1a) and (1b), with all but the children's flows."""
     residuals = carray(residuals_at, (2, 2 * slots))
     variables = carray(variables_at, (rows, 2 * slots))
-    fixed = carray(fixed_at, (2, slots))  # the same for both trajectories
+    fixed = carray(fixed_at, (2, 2 * slots))
     for power in range(2):
         for t in range(2 * slots):
-            total = variables[power, t] + fixed[power, t if t < slots else t - slots]
+            total = variables[power, t] + fixed[power, t]
             for row in range(_FIRST_DEVICE + power, rows, 2):
                 total += variables[row, t]
             residuals[power, t] = total

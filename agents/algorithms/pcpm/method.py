@@ -15,6 +15,7 @@ speeds up the whole. docs/explanation/mathematics.md derives both.
 from collections.abc import Mapping
 from math import inf
 from types import MappingProxyType
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -81,6 +82,11 @@ class Pcpm(Halpern):
             FIRST_FLOWS: (2, 2, slots),
             FIRST_VOLTAGE: (2, slots),
         }
+
+    @cached_property
+    def _fixed(self) -> Array:
+        """What the bus's other devices inject, written out for each trajectory."""
+        return np.broadcast_to(self.site.fixed, (2, 2, self.site.slots)).copy()
 
     def hand_over(self) -> Any:
         children = [branch.child for branch in self.site.children]
@@ -157,7 +163,7 @@ class Pcpm(Halpern):
         """Return how far (1a), (1b) and each child's (1c) are from holding."""
         site, variables = self.site, self.point[0]
         residuals, slots = np.empty(self.point[1].shape), site.slots
-        kernel("own_balance")(residuals, variables, site.fixed, len(variables), slots)
+        kernel("own_balance")(residuals, variables, self._fixed, len(variables), slots)
         for row, (branch, message) in enumerate(zip(site.children, children, strict=True), 2):
             kernel("add_child")(
                 residuals, variables, message[UPWARD], row, 2 * slots, *branch.slopes, branch.gain

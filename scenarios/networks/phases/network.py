@@ -56,6 +56,12 @@ class PhaseFlow(Flow):
         shares: Array = (currents.T / ratings.T).T.max(axis=1)
         return shares
 
+    @property
+    def rated_phasors(self) -> Phasors:
+        terminals, ratings = self.network.rated_terminals
+        shares: Phasors = (self.terminal_currents[terminals].T / ratings.T).T
+        return shares
+
 
 class PhaseNetwork(Network):
     """Loads vary with voltage, and each regulator's tap moves until its relay is content."""
