@@ -48,8 +48,10 @@ from feederflex.scenarios.networks.network import Branch
 from feederflex.scenarios.networks.phases.wiring import Attachment, Feed, Leg, Regulator, Wiring
 from feederflex.scenarios.problem import Bus, Goal
 
-for _stored in (Deviation, Ranges, Branch, Bus, Device, Goal, Market, Store, Attachment, Feed, Leg, Regulator, Wiring):
+for _stored in (Branch, Bus, Device, Goal, Market, Store, Attachment, Feed, Leg, Regulator, Wiring):
     plain.register(_stored)
+plain.register(Deviation)
+plain.register(Ranges)
 
 BETWEEN_ITERATIONS = "between iterations"  # the reason for that pause
 ITERATE_NAMES = "setpoints", "multipliers", "prices"  # as `--record` knows them

@@ -4,7 +4,7 @@ The reader guarantees that it is valid, and `problem` turns it into numbers. Num
 by stay well away from zero. Upper limits catch volts typed as kilovolts, and per cent as per unit.
 """
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Annotated, Literal, get_args
 
 from feederflex.scenarios.devices.battery import Battery
@@ -132,7 +132,7 @@ class Scenario:
     objective: Objective = Objective()
     evs: tuple[Ev, ...] = ()
     heat_pumps: tuple[HeatPump, ...] = ()
-    forecast: Forecast = Forecast()
+    forecast: Forecast = field(default_factory=Forecast)
 
     @property
     def devices(self) -> tuple[DeviceKind, ...]:

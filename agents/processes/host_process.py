@@ -170,6 +170,8 @@ def largest_frame(briefing: Briefing) -> int:
     first = briefing.buses[0]
     slots, shapes = first.slots, message_shapes(briefing.rules, first).values()
     numbers = sum(longest_field(first) if -1 in shape else prod(shape) for shape in shapes)
+    if first.ranges:  # a check's note has a flow for each end of each range, and three more
+        numbers += (2 * len(first.ranges.profiles) + 3) * longest_field(first)
     if first.is_simple:
         numbers += max(len(bus.parent_of) for bus in briefing.buses) * (HEADING + 2 * slots)
     elif briefing.rules.plan.on_lost != "fail":

@@ -227,8 +227,12 @@ class StoppingCheck:
         state.prices = coarse(candidates, self._price_digits)
         state.probe = closure.probe(objective, self._width, guess, checks)
         corrected = self._sweep.at_substation(state, congestion, self._offered)
-        earnings = corrected.point.line_earnings - (congestion[P] * state.days_unmetered).sum(axis=0)
-        return corrected._replace(point=dataclasses.replace(corrected.point, line_earnings=earnings))
+        earnings = corrected.point.line_earnings - (congestion[P] * state.days_unmetered).sum(
+            axis=0
+        )
+        return corrected._replace(
+            point=dataclasses.replace(corrected.point, line_earnings=earnings)
+        )
 
     def _renew_edge_terms(self, prices: Array | None, congestion: Array) -> None:
         objective = self._objective

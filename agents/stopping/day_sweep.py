@@ -41,7 +41,9 @@ class DaySweep(ABC):
         state.days_below = [note[SUBTREE] for note in children]
         if self._site.line:
             return {SUBTREE: self._subtree(state).ravel()}
-        state.days_unmetered = SIDES * (days.meter_margins(self._meter(state)) - self._site.withheld)
+        state.days_unmetered = SIDES * (
+            days.meter_margins(self._meter(state)) - self._site.withheld
+        )
         return {}
 
     def pass_down(self, state: CheckState, parent: Fields | None) -> Fields:
@@ -139,7 +141,8 @@ class PhaseDaySweep(DaySweep):
 
     def _linearised(self, state: CheckState) -> LinearisedBus:
         bus, model, around = self._days.bus, self._site.phases, state.days_flow
-        assert bus.wiring and model
+        assert bus.wiring
+        assert model
         if around is None:
             usual = (state.phase_terms or model.terms).found
             edges = {spec.name: getattr(usual, spec.name)[None, :2] for spec in fields(BusFlow)}

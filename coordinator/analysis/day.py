@@ -31,7 +31,9 @@ def in_ac(scenario: Scenario) -> Problem:
     Its limits are the true ones. A margin for deadbands is a plan's, and to enter it is no breach.
     """
     feeder = replace(scenario.feeder, power_flow="ac")
-    problem = build_problem(replace(scenario, feeder=feeder, objective=Objective(), forecast=Forecast()))
+    problem = build_problem(
+        replace(scenario, feeder=feeder, objective=Objective(), forecast=Forecast())
+    )
     return replace(problem, buses=tuple(map(_without_margins, problem.buses)))
 
 

@@ -6,6 +6,7 @@ Only the scenario and the set-points of devices.csv are taken as given. It check
    a day's from what it delivered (`day`).
 2. The limits: the band is assessed as its run assessed it, and each sort of breach has a check.
 3. The dispatches: random requests inside the band must be met, and keep every limit too.
+   A firm band is also tried on other days within its ranges (`other_days`).
 4. The optimum: the band is compared with a central solve (`optimality`).
 5. If asked, the user's own model: OpenDSS or pandapower must find every limit kept (`against`).
 
@@ -22,7 +23,7 @@ from typing import Any
 
 import numpy as np
 
-from feederflex.coordinator.analysis import records
+from feederflex.coordinator.analysis import other_days, records
 from feederflex.coordinator.analysis.ac_check import ADVICE, AcCheck
 from feederflex.coordinator.analysis.band import Band, has_band
 from feederflex.coordinator.analysis.day import day_mismatches
@@ -50,6 +51,7 @@ from feederflex.scenarios.staging import replacing_together, settle
 FORMAT = 1
 AC_FILE, AC_BUSES_FILE = "ac.csv", "ac_buses.csv"
 _MOST_DISPATCHES, _FEWEST_DISPATCHES = 1000, 10
+_MOST_DAYS, _FEWEST_DAYS, _CASES_IN_A_DAY = 30, 6, 100
 # In voltages and set-points: how many the random dispatches hold in all, and at one time.
 _NUMBERS_IN_ALL, _NUMBERS_AT_ONCE = 3e7, 2e6
 
@@ -166,6 +168,8 @@ def _examine(result: Result, central: bool, seed: int, progress: bool) -> Verifi
     with np.errstate(all="ignore"):  # an edited number can be anything, and then fails a check
         checks = [status, *_record_checks(result, band), *_limit_checks(band)]
         checks.append(_dispatch_check(band, seed))
+        if band.problem.is_firm:
+            checks.append(_ranges_check(band, seed))
         ac = AcCheck.of(band)
     in_operation = [f"in operation, {breach}" for breach in result.summary.get("breaches", [])]
     found = Verification(
@@ -281,6 +285,17 @@ def _dispatch_check(band: Band, seed: int) -> Check:
     faults = _dispatch_faults(band, count, at_once=int(_NUMBERS_AT_ONCE // size) + 1, seed=seed)
     met = f"{count:,} random requests are met{network.phrases.where_met} within every limit"
     return _check("dispatches", faults, met)
+
+
+def _ranges_check(band: Band, seed: int) -> Check:
+    """Try as many other days as the feeder's size allows."""
+    if band.assessment.breaches:
+        return Check("ranges", None, "not tried, since the band's own edges break limits")
+    size = (len(band.problem.buses) + 2 * len(band.kw)) * band.scenario.profiles.slots
+    affordable = int(_NUMBERS_IN_ALL // (size * _CASES_IN_A_DAY))
+    days = min(max(affordable, _FEWEST_DAYS), _MOST_DAYS)
+    faults = other_days.broken_promises(band, days, seed)
+    return _check("ranges", faults, other_days.promise_in_words(band, days))
 
 
 def _dispatch_faults(band: Band, count: int, at_once: int, seed: int) -> Iterator[str]:

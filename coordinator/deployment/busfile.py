@@ -29,6 +29,8 @@ def write_bus(path: Path, bus: Bus, goal: Goal | None) -> None:
     data = {"format": FORMAT, "bus": bus.name} | dataclasses.asdict(bus)
     data |= {"goal": goal and dataclasses.asdict(goal)}
     del data["name"]
+    if not bus.ranges:
+        del data["ranges"]
     text = json.dumps(data, allow_nan=False, default=_as_lists)
     path.write_text(text + "\n", encoding="utf-8")
 
@@ -110,6 +112,13 @@ def _check_shapes(bus: Bus, goal: Goal | None) -> None:
         _check(f"{device.id}: fallback", device.fallback, 2, bus.slots)
         if device.store:
             _check(f"{device.id}: rooms", device.store.rooms, 2, bus.slots)
+    if bus.ranges:
+        for one in bus.ranges.deviations:
+            if one.device not in {device.id for device in bus.devices}:
+                raise ValueError(f"deviations: the bus has no device {one.device!r}")
+            _check_indices(f"{one.device}: profile", [one.profile], len(bus.ranges.profiles))
+            _check(f"{one.device}: controlled", one.controlled, 2, 2, bus.slots)
+            _check(f"{one.device}: uncontrolled", one.uncontrolled, 2, 2, bus.slots)
     if goal:
         _check("weights", goal.weights, bus.slots)
     if goal and goal.market:

@@ -19,7 +19,7 @@ from feederflex.coordinator.operation import outages
 from feederflex.coordinator.operation.inputs import DayInputs
 from feederflex.coordinator.operation.plant import Plant, SlotOutcome
 from feederflex.coordinator.operation.state import DayState
-from feederflex.coordinator.optimum.limits import mean_width_kw, metered_kw
+from feederflex.coordinator.optimum.limits import mean_width_kw, offered_edges_kw
 from feederflex.coordinator.results.events import Delivered, Event, Incident
 from feederflex.coordinator.results.offers import with_offers
 from feederflex.coordinator.results.tables import setpoint_tables
@@ -177,7 +177,7 @@ class Day:
             supervisor.set_ending(None, reason)
             supervisor.history.day = state
             state.outcome, state.setpoints = found
-            state.edges_kw = metered_kw(self._problem, KW_PER_MW * state.setpoints)
+            state.edges_kw = self._edges_kw(state.setpoints, supervisor.lost)
             state.billed = self._spent
             self._close_gate("adopted", supervisor.iterations, self._driver.clock())
 
@@ -213,7 +213,17 @@ class Day:
         for bus in self._supervisor.lost:
             setpoints[self._rows[bus]] = at_rest[self._rows[bus], :, None]
         setpoints = np.where(np.isnan(setpoints), self._fallback[rest][:, :, None], setpoints)
-        state.edges_kw[rest] = metered_kw(self._problem, KW_PER_MW * setpoints)
+        unplanned = [bus for bus, rows in self._rows.items() if np.isnan(at_rest[rows]).any()]
+        whole_day = state.setpoints.copy()
+        whole_day[rest] = setpoints
+        state.edges_kw[rest] = self._edges_kw(whole_day, unplanned)[rest]
+
+    def _edges_kw(self, setpoints: Array, uncontrolled: list[str]) -> Array:
+        """Return what to offer. A firm band must allow for all that uncontrolled PV may give."""
+        problem = self._problem
+        if problem.is_firm and uncontrolled:
+            problem = problem.with_fallback(uncontrolled)
+        return offered_edges_kw(problem, KW_PER_MW * setpoints)
 
     def _close_gate(self, outcome: str, iterations: int, seconds: float) -> None:
         supervisor, state = self._supervisor, self.state
@@ -242,7 +252,9 @@ class Day:
         state, driver = self.state, self._driver
         up, low = state.edges_kw[:, state.slot].tolist()
         request_kw, self._asked_in = self._request_kw(), state.slot
-        reading = Reading(state.slot, 0, min(max(request_kw, low), up), up, low)
+        # The devices' own edges lie beyond a firm band's, by what it withholds.
+        above, below = (KW_PER_MW * self._problem.withheld[:, state.slot]).tolist()
+        reading = Reading(state.slot, 0, min(max(request_kw, low), up), up + above, low - below)
         ends_at = driver.clock() + self._slot_s
         self._acted, self._behind = {}, set()
         while driver.clock() < ends_at and self._substation not in self._away():

@@ -54,12 +54,17 @@ class Plant:
         self._keep, self._loss = np.reshape([(s.keep, s.loss) for s in stores.values()], (-1, 2)).T
         self.unused = np.zeros(len(stores))
         self._slot_minutes = actual.slot_minutes
-        self._errors = {} if actual is forecast else forecast_errors(actual, forecast)
+        # A firm band's set-points are for the forecast day, and its ranges stand for any errors.
+        is_firm = bool(forecast.forecast)
+        self._errors = {} if actual is forecast or is_firm else forecast_errors(actual, forecast)
+        self._deviations = _happening(actual) - _happening(forecast) if is_firm else None
 
     def apply(self, slot: int, setpoints: Array, used: Array) -> SlotOutcome:
         """Bring each device as near to its set-point as it can go. With NaN, it falls back."""
         lower, upper, rows = self._lower[..., slot], self._upper[..., slot], self._rows
         is_set = np.isfinite(setpoints)
+        if self._deviations is not None:
+            setpoints = setpoints + self._deviations[..., slot]
         powers = np.where(is_set, setpoints, self._fallback[..., slot]).clip(lower, upper)
         kept, wanted = self._keep * used, powers[rows, P]
         rooms = self._rooms[:, UP, slot] - kept, -self._rooms[:, LOW, slot] - kept
@@ -95,6 +100,13 @@ class Plant:
             for name, errors in past.items()
             if errors.any()
         }
+
+
+def _happening(scenario: Scenario) -> Array:
+    """Return the power that follows the day, and no set-point: [device, P or Q, slot]."""
+    profiles, minutes = scenario.profiles, scenario.slot_minutes
+    powers = [item.happening(item.limits(profiles, minutes)) for item in scenario.devices]
+    return np.reshape(powers, (-1, 2, profiles.slots))
 
 
 def _stores(scenario: Scenario) -> list[StoreKind]:

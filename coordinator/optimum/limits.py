@@ -138,11 +138,10 @@ def limits_pu(problem: Problem) -> Array:
     return narrowed[..., None, None]
 
 
-def firm_limits_pu(problem: Problem, setpoints: Array | None) -> Array:
+def firm_limits_pu(problem: Problem, setpoints: Array) -> Array:
     """Return those limits as [lower or upper, place, ..., 1, slot], less a firm band's margins."""
     usual, margins = limits_pu(problem), firm_margins(problem, setpoints)
-    if setpoints is not None:
-        usual = np.expand_dims(usual, tuple(range(2, setpoints.ndim - 2)))
+    usual = np.expand_dims(usual, tuple(range(2, setpoints.ndim - 2)))
     if not margins:
         return usual
     inwards = np.array([margins.voltage[FALL], -margins.voltage[RISE]])[..., None, :]
@@ -156,9 +155,12 @@ def usable_ratings(problem: Problem, setpoints: Array) -> Array:
     return usable - margins.rating[places.rows, ..., None, :] if margins else usable
 
 
-def voltage_excess_pu(problem: Problem, voltages_pu: Array, setpoints: Array) -> Array:
-    """Return how far voltages [place, trajectory, slot] lie above (+) or below (-) their limits."""
-    low, high = firm_limits_pu(problem, setpoints)
+def voltage_excess_pu(problem: Problem, voltages_pu: Array, band: Array | None = None) -> Array:
+    """Return how far voltages [place, trajectory, slot] lie above (+) or below (-) their limits.
+
+    With a band's set-points, the limits are narrowed by any margins that make it firm.
+    """
+    low, high = limits_pu(problem) if band is None else firm_limits_pu(problem, band)
     excess: Array = voltages_pu - voltages_pu.clip(low, high)
     return excess
 

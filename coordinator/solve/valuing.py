@@ -45,6 +45,9 @@ def add_values(
     if not problem.weights.any():
         summary["values_note"] = "there are none, since no slot that counts has any flexibility"
         return
+    if problem.is_firm:
+        summary["values_note"] = "there are none for a firm band; run it without [forecast]"
+        return
     from feederflex.coordinator.analysis.marginal_values import value_table
 
     found = value_table(scenario, summary.get("closed_slots", []), setpoints)

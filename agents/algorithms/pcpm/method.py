@@ -13,9 +13,9 @@ speeds up the whole. docs/explanation/mathematics.md derives both.
 """
 
 from collections.abc import Mapping
+from functools import cached_property
 from math import inf
 from types import MappingProxyType
-from functools import cached_property
 from typing import Any
 
 import numpy as np
