@@ -23,6 +23,17 @@ class Forecast:
     def __bool__(self) -> bool:
         return bool(self.low or self.high or self.spread)
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Forecast) and self.as_written() == other.as_written()
+
+    def as_written(self) -> dict[str, dict[str, object]]:
+        """Return each key that is given, with a number or a list of them for each profile."""
+        return {
+            key: {name: np.asarray(values).tolist() for name, values in by_profile.items()}
+            for key, by_profile in vars(self).items()
+            if by_profile
+        }
+
     def ranges(self, profiles: Profiles) -> dict[str, Array]:
         """Return [low or high, slot] for each profile that is uncertain in some slot."""
         found = {}

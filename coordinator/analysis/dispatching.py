@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from feederflex.coordinator.analysis import records
+from feederflex.coordinator.analysis import other_days, records
 from feederflex.coordinator.analysis.ac_check import ADVICE, AcCheck
 from feederflex.coordinator.analysis.band import Band, has_band
 from feederflex.coordinator.analysis.requests import (
@@ -29,6 +29,7 @@ from feederflex.coordinator.settings.warnings import show
 from feederflex.scenarios.arrays import Array, P, Q
 from feederflex.scenarios.errors import InputError
 from feederflex.scenarios.files import replacing
+from feederflex.scenarios.format.reader import load_actual
 from feederflex.scenarios.format.writer import PROFILES_FILE, SCENARIO_FILE
 from feederflex.scenarios.inputs.schema import as_path
 
@@ -50,9 +51,12 @@ class Dispatcher:
     """Meets requests one slot at a time, from a deliverable run or a day's first plan.
 
     It keeps no state: whatever is asked in one slot, every other slot's whole band stays open.
+    A firm band's set-points are for the forecast day, or for an `actual` one within its ranges.
     """
 
-    def __init__(self, folder: str | os.PathLike[str] | Result) -> None:
+    def __init__(
+        self, folder: str | os.PathLike[str] | Result, actual: str | os.PathLike[str] | None = None
+    ) -> None:
         self.result = result = folder if isinstance(folder, Result) else read_run(folder)
         if not has_band(result):
             raise InputError(
@@ -68,6 +72,7 @@ class Dispatcher:
             raise InputError(f"{result.folder}: has changed since its run: {faults[0]}")
         if not band.problem.network_model.is_exact and (breaches := AcCheck.of(band).warnings):
             show([*breaches, ADVICE])
+        self._on_the_day = band if actual is None else _on_day(band, as_path(actual, "--actual"))
 
     def dispatch(self, slot: int, p_kw: float) -> tables.Table:
         """Return a row for each device. Their `p_kw` add up to the request and any losses.
@@ -122,7 +127,10 @@ class Dispatcher:
         slots = slice(first, first + len(request_kw))
         if np.abs(self._band.excess_kw(request_kw, slots)).max() > _ALLOWANCE_KW:
             raise InputError("\n".join(self._refusal(request_kw, slots, source)))
-        return tables.rounded(self._band.follow(request_kw[None], slots)[:, :, 0])
+        is_firm = self.result.envelope.get("is_firm", np.ones(slots.stop))[slots]
+        if unpromised := (first + np.flatnonzero(is_firm == 0)).tolist():
+            show([f"{source}: is not promised in {wording.named_slots(unpromised)}"])
+        return tables.rounded(self._on_the_day.follow(request_kw[None], slots)[:, :, 0])
 
     def _refusal(self, request_kw: Array, slots: slice, source: str) -> list[str]:
         band, times = self._band, self.result.scenario.profiles.time
@@ -149,6 +157,15 @@ class Dispatcher:
         return lines
 
 
+def _on_day(band: Band, path: Path) -> Band:
+    if not band.problem.is_firm:
+        raise InputError("--actual: is only for a firm band, whose scenario has [forecast]")
+    day = load_actual(band.scenario, path).profiles
+    if outside := other_days.outside_ranges(band.scenario, day):
+        raise InputError(f"{path}: {outside}")
+    return other_days.band_on(band, day)
+
+
 def dispatch(
     folder: str | os.PathLike[str] | Result,
     request: str | os.PathLike[str] | Mapping[str, ArrayLike] | ArrayLike | None = None,
@@ -156,6 +173,7 @@ def dispatch(
     out: str | os.PathLike[str] | None = None,
     force: bool = False,
     master: str | os.PathLike[str] | None = None,
+    actual: str | os.PathLike[str] | None = None,
 ) -> tables.Table:
     """Turn a request inside a run's band into a set-point for each device and slot.
 
@@ -165,12 +183,16 @@ def dispatch(
     With `out`, the set-points are also saved: as CSV, or if it ends in .dss as a script for OpenDSS
     to run after the feeder's `master` file. Only a balanced run needs to be told that file. A
     script with no request plays the whole day as near to the uncontrolled power as the band allows.
+
+    A firm band can be dispatched on an `actual` day within its ranges: a table of the profiles.
     """
-    dispatcher = Dispatcher(folder)
+    dispatcher = Dispatcher(folder, actual)
     scenario, inputs = (
-        dispatcher.result.scenario,
+        dispatcher._on_the_day.scenario,
         [dispatcher.result.folder / name for name in _RUN_FILES],
     )
+    if actual is not None:
+        inputs.append(Path(actual))
     script = Path(out) if out is not None and Path(out).suffix.lower() == _SCRIPT_SUFFIX else None
     if request is None:
         if not script:
@@ -183,7 +205,7 @@ def dispatch(
         kw = dispatcher._schedule(given_request(request, scenario), "the request")
     table = tables.dispatched_table(scenario, kw)
     if script:
-        _save_script(dispatcher._band, kw, script, master, force, inputs)
+        _save_script(dispatcher._on_the_day, kw, script, master, force, inputs)
     elif master is not None:
         raise InputError(f"--master: is only for an --out that ends in {_SCRIPT_SUFFIX}")
     elif out is not None:

@@ -18,8 +18,15 @@ from feederflex.coordinator.commands import _shared as shared
     metavar="FILE.dss",
     help="The master file that the script is checked against. A balanced run needs it.",
 )
+@click.option(
+    "--actual",
+    metavar="FILE",
+    help="For a firm band: a table of the profiles on a day within its ranges.",
+)
 @shared.force
-def command(folder: str, request: str | None, out: str, master: str | None, force: bool) -> None:
+def command(
+    folder: str, request: str | None, out: str, master: str | None, actual: str | None, force: bool
+) -> None:
     """Turn a request inside a run's band into devices' set-points.
 
     REQUEST.csv has the columns slot or time, and p_kw: the power towards the transmission grid,
@@ -27,7 +34,7 @@ def command(folder: str, request: str | None, out: str, master: str | None, forc
     as a script's whole day does with no request. For reserve products, activation
     may replace p_kw.
     """
-    table = feederflex.dispatch(folder, request, out=out, force=force, master=master)
+    table = feederflex.dispatch(folder, request, out=out, force=force, master=master, actual=actual)
     devices, slots = len(set(table["device"])), len(set(table["slot"].tolist()))
     click.echo(
         f"{out}: set-points for {devices:,} device{'s' * (devices != 1)} "

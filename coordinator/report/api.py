@@ -10,7 +10,7 @@ import jinja2
 import numpy as np
 
 import feederflex
-from feederflex.coordinator.analysis.band import Band
+from feederflex.coordinator.analysis.band import Band, has_band
 from feederflex.coordinator.analysis.theory_figures import theory_lines
 from feederflex.coordinator.analysis.verification import Verification, examine
 from feederflex.coordinator.report import market, power, stores
@@ -21,6 +21,7 @@ from feederflex.coordinator.report.effort import (
     safe_width_charts,
 )
 from feederflex.coordinator.report.feeder import draw_feeder
+from feederflex.coordinator.report.firm import firm_view
 from feederflex.coordinator.report.network import NetworkView
 from feederflex.coordinator.report.out_file import writing
 from feederflex.coordinator.report.phases import PhaseView
@@ -75,7 +76,7 @@ def _content(result: Result) -> dict[str, Any]:
         "theory": [line.removeprefix("Theory").strip() for line in theory_lines(result.summary)]
         if verdict.is_offered
         else [],
-        **dict.fromkeys(("band", "fleets")),
+        **dict.fromkeys(("band", "fleets", "firm")),
         **(_drawn(result, problem, found, network) if found.ac else {}),
         "day": power.day_charts(result) if len(result.operation.get("slot", ())) else None,
         "offers": market.offers_of(result) if verdict.is_offered else [],
@@ -97,7 +98,8 @@ def _drawn(
     result: Result, problem: Problem, found: Verification, network: NetworkView | PhaseView
 ) -> dict[str, Any]:
     """Draw the band from its set-points alone, so that an edited envelope cannot flatter it."""
-    tables: dict[str, Any] = setpoint_tables(result.scenario, problem, Band.of(result).setpoints)
+    band = Band.of(result)
+    tables: dict[str, Any] = setpoint_tables(result.scenario, band.problem, band.setpoints)
     if "envelope" in tables and "p_schedule_kw" in result.envelope:
         tables["envelope"]["p_schedule_kw"] = result.envelope["p_schedule_kw"]
     result, axis = replace(result, **tables), slot_axis(result.scenario)
@@ -110,6 +112,8 @@ def _drawn(
             power.filling_chart(result, axis, is_ac),
         )
         drawn["band"] = {"width_kw": result.width_kw, "charts": charts}
+        if problem.is_firm and has_band(result):
+            drawn["firm"] = firm_view(result, band, axis)
     return drawn
 
 

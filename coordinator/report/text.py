@@ -11,6 +11,7 @@ from feederflex.coordinator.analysis.ac_check import ADVICE
 from feederflex.coordinator.analysis.theory_figures import theory_lines
 from feederflex.coordinator.optimum.objective import objective_of
 from feederflex.coordinator.report.day import day_ending
+from feederflex.coordinator.report.firm import firm_in_words
 from feederflex.coordinator.report.market import market_in_words
 from feederflex.coordinator.results.figures import percent_in_words
 from feederflex.coordinator.results.folder import REPORT, can_go_on
@@ -153,6 +154,7 @@ def _figures(result: Result) -> Iterator[str]:
         gap = result.proved_gap
         proof = "no proved gap" if gap is None else f"a proved gap of {percent_in_words(gap)}"
         yield f"Safe band  from iteration {result.summary['reported_iteration']:,}, with {proof}"
+    yield from firm_in_words(result)
     yield from theory_lines(result.summary)
     yield from _voltages(result)
     if len(result.lines.get("slot", ())):

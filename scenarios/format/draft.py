@@ -52,7 +52,7 @@ class Draft:
         )
         draft.feeder.values.update(FEEDER.values_of(scenario.feeder))
         draft.objective.values.update(OBJECTIVE.values_of(scenario.objective))
-        draft.forecast.values.update({k: v for k, v in vars(scenario.forecast).items() if v})
+        draft.forecast.values.update(scenario.forecast.as_written())
         for kind, schema in ITEMS.items():
             if kind in SECTION_OF:
                 items = getattr(draft, SECTION_OF[kind]).values.pop(kind)

@@ -3,8 +3,6 @@
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
-import numpy as np
-
 from feederflex.scenarios.format.keys import EQUIPMENT, FEEDER, ITEMS, OBJECTIVE
 from feederflex.scenarios.format.profile_table import SLOT
 from feederflex.scenarios.format.upgrades import BALANCED_FORMAT, FORMAT
@@ -72,10 +70,9 @@ def _blocks(scenario: Scenario, comments: Mapping[str, str], table: str) -> list
     products = objective.pop("products")
     blocks.append([*comment("objective"), "[objective]", *commented_pairs(objective)])
     add_list("products", products)
-    for key, by_profile in vars(scenario.forecast).items():  # here, so that no file can go astray
-        if by_profile:
-            pairs = {toml_value(name): np.asarray(v).tolist() for name, v in by_profile.items()}
-            blocks.append([f"[forecast.{key}]", *toml_pairs(pairs)])
+    for key, by_profile in scenario.forecast.as_written().items():  # so that no table goes astray
+        pairs = {toml_value(name): values for name, values in by_profile.items()}
+        blocks.append([f"[forecast.{key}]", *toml_pairs(pairs)])
 
     feeder = FEEDER.values_of(scenario.feeder)
     lines, buses = feeder.pop("lines"), feeder.pop("buses")
