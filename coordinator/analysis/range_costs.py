@@ -32,7 +32,7 @@ def costs_kw(band: Band) -> dict[str, float]:
     """Return about how much each profile's range takes from the mean width, the costliest first.
 
     That is what it withholds from both edges, and what it denies to devices that would use it. A
-    narrow slot counts for more, as in a geometric mean. Margins to the feeder's limits are left out.
+    narrow slot counts for more, as in a geometric mean. It leaves out the margins to limits.
     """
     scenario, problem = band.scenario, band.problem
     profiles, minutes, ranges = scenario.profiles, scenario.slot_minutes, problem.substation.ranges
