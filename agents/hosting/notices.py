@@ -85,6 +85,9 @@ class Report:
     ledger: Ledger
     seconds: float
     priced: Priced | None = None  # under `values`
+    # With `voltage_multipliers`, these are the certificate of the last check.
+    rating_multipliers: Array | None = None  # of a balanced line
+    trial_prices: Array | None = None  # for width, at the substation
 
 
 @record(frozen=True, eq=False)

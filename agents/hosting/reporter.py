@@ -96,6 +96,8 @@ class Reporter:
             ledger=self._ledger,
             seconds=self._host.now,
             priced=check.state.priced if check else None,
+            rating_multipliers=check.state.ratings if check else None,
+            trial_prices=check.state.prices if check else None,
         )
 
     def status(self, agent: Agent, state: NodeState) -> list[Any]:

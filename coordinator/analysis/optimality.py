@@ -29,6 +29,9 @@ class Optimality:
     central_width_kw: float | None = None
     gap: float | None = None
 
+    def figures(self) -> tuple[float | None, float | None]:
+        return self.central_width_kw, self.gap
+
 
 def compare_with_optimum(result: Result, band: Assessment) -> Optimality:
     """Solve the run's problem centrally, and judge its band and its claims by that."""

@@ -7,7 +7,8 @@ Only the scenario and the set-points of devices.csv are taken as given. It check
 2. The limits: the band is assessed as its run assessed it, and each sort of breach has a check.
 3. The dispatches: random requests inside the band must be met, and keep every limit too.
    A firm band is also tried on other days within its ranges (`other_days`).
-4. The optimum: the band is compared with a central solve (`optimality`).
+4. The optimum: the run's certificate must prove the gap (`proof`). Where it does not, the band is
+   compared with a central solve (`optimality`).
 5. If asked, the user's own model: OpenDSS or pandapower must find every limit kept (`against`).
 
 A failed check is a fault of the run. What the exact AC power flow finds wrong with a linear band is
@@ -16,8 +17,9 @@ only a warning, since the run never claimed that.
 
 import contextlib
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -36,6 +38,7 @@ from feederflex.coordinator.optimum.assessment import (
     assess,
 )
 from feederflex.coordinator.optimum.wording import breach_in_words, first_few
+from feederflex.coordinator.results.figures import percent_in_words
 from feederflex.coordinator.results.folder import SUMMARY, read_summary
 from feederflex.coordinator.results.offers import has_schedule
 from feederflex.coordinator.results.progress import Progress
@@ -70,8 +73,9 @@ class Verification:
     folder: Path
     checks: tuple[Check, ...]
     warnings: tuple[str, ...] = ()
-    central_width_kw: float | None = None
-    gap: float | None = None
+    proved_gap: float | None = None  # if the certificate has made a central solve needless
+    # Returns `central_width_kw` and `gap`, and solves for them if that has not been done.
+    compare: Callable[[], tuple[float | None, float | None]] | None = None
     ac: Table = field(default_factory=dict)
     ac_buses: Table = field(default_factory=dict)
     ac_figures: dict[str, float | None] = field(default_factory=dict)
@@ -86,20 +90,34 @@ class Verification:
         return not self.faults
 
     @property
+    def central_width_kw(self) -> float | None:
+        return self._compared[0]
+
+    @property
+    def gap(self) -> float | None:
+        return self._compared[1]
+
+    @cached_property
+    def _compared(self) -> tuple[float | None, float | None]:
+        return self.compare() if self.compare else (None, None)
+
+    @property
     def faults(self) -> list[str]:
         return [f"{check.name}: {check.detail}" for check in self.checks if check.passed is False]
 
     @property
     def summary(self) -> dict[str, Any]:
         """What `--json` prints."""
+        central_width_kw, gap = self._compared if self.proved_gap is None else (None, None)
         return {
             "format": FORMAT,
             "folder": str(self.folder),
             "passed": self.passed,
             "checks": [vars(check).copy() for check in self.checks],
             "warnings": list(self.warnings),
-            "central_width_kw": self.central_width_kw,
-            "gap": self.gap,
+            "central_width_kw": central_width_kw,
+            "gap": gap,
+            "proved_gap": self.proved_gap,
             "ac": self.ac_figures,
             "against": self.against,
         }
@@ -112,7 +130,7 @@ class Verification:
 def verify(
     folder: str | os.PathLike[str] | Result,
     *,
-    central: bool = True,
+    central: bool | None = None,
     write: bool = True,
     seed: int = 0,
     progress: bool = False,
@@ -120,7 +138,8 @@ def verify(
 ) -> Verification:
     """Recheck a run from its files, and find what an exact AC power flow makes of its band.
 
-    `central=False` leaves out the central solve, and `write=False` leaves the folder untouched.
+    The optimum is checked by the run's certificate, or else by a central solve. `central=True`
+    always solves, and `False` leaves that check out. `write=False` leaves the folder untouched.
     `against` is an OpenDSS script or a pandapower file, in whose own tool the band is replayed.
     InputError is raised if that is not the run's feeder, or if the path is no run folder. A damaged
     folder fails its checks.
@@ -146,7 +165,7 @@ def verify(
 
 
 def examine(
-    result: Result, *, central: bool = False, seed: int = 0, progress: bool = False
+    result: Result, *, central: bool | None = False, seed: int = 0, progress: bool = False
 ) -> Verification:
     """Verify a result that has been read already, writing nothing."""
     found = _examine(result, central, seed, progress)
@@ -156,7 +175,7 @@ def examine(
     return replace(found, warnings=of_inputs + found.warnings, input_warnings=of_inputs)
 
 
-def _examine(result: Result, central: bool, seed: int, progress: bool) -> Verification:
+def _examine(result: Result, central: bool | None, seed: int, progress: bool) -> Verification:
     status = _status_check(result)
     if not status.passed and not result.devices:
         return Verification(result.folder, (status,))
@@ -183,9 +202,15 @@ def _examine(result: Result, central: bool, seed: int, progress: bool) -> Verifi
         ac_figures=ac.figures,
         losses_remark=band.problem.network_model.phrases.of_losses,
     )
-    if not central:
+    if central is False:
         skipped = Check("optimum", None, "not compared with the central optimum")
         return replace(found, checks=(*checks, skipped))
+
+    if central is None and (gap := _proved_gap(result, band)) is not None:
+        within = f"the certificate proves the band within {percent_in_words(gap)} of the optimum"
+        proved = Check("optimum", True, within + band.problem.network_model.phrases.of_optimum)
+        compare = partial(_solve_to_compare, result, band)
+        return replace(found, checks=(*checks, proved), proved_gap=gap, compare=compare)
 
     Progress(progress).say("solving centrally, to compare")
     from feederflex.coordinator.analysis.optimality import compare_with_optimum
@@ -196,9 +221,23 @@ def _examine(result: Result, central: bool, seed: int, progress: bool) -> Verifi
     return replace(
         found,
         checks=(*checks, Check("optimum", optimality.passed, optimality.detail)),
-        central_width_kw=optimality.central_width_kw,
-        gap=optimality.gap,
+        compare=optimality.figures,
     )
+
+
+def _proved_gap(result: Result, band: Band) -> float | None:
+    if not result.certificate:
+        return None
+    from feederflex.coordinator.analysis.proof import proved_gap
+
+    with np.errstate(all="ignore"):  # an edited number can be anything, and then proves nothing
+        return proved_gap(result, band)
+
+
+def _solve_to_compare(result: Result, band: Band) -> tuple[float | None, float | None]:
+    from feederflex.coordinator.analysis.optimality import compare_with_optimum
+
+    return compare_with_optimum(result, band.assessment).figures()
 
 
 def _replayed(result: Result, file: Path, seed: int, progress: bool) -> Verification:

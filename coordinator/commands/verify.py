@@ -20,7 +20,11 @@ _VERDICTS = {True: "ok", False: "FAILED", None: "skipped"}
 
 @click.command("verify")
 @shared.folder
-@click.option("--central/--no-central", default=True, help="Compare with the central optimum.")
+@click.option(
+    "--central/--no-central",
+    default=None,
+    help="Always solve centrally, or skip the optimum. By default the run's certificate is tried.",
+)
 @click.option("--write/--no-write", default=True, help="Save ac.csv and ac_buses.csv in DIR.")
 @click.option("--seed", type=int, default=0, help="Seeds the random requests.")
 @click.option(
@@ -32,7 +36,7 @@ _VERDICTS = {True: "ok", False: "FAILED", None: "skipped"}
 @shared.quiet
 def command(
     folder: str,
-    central: bool,
+    central: bool | None,
     write: bool,
     seed: int,
     against: str | None,

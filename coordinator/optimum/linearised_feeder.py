@@ -160,6 +160,16 @@ class LinearisedFeeder:
             weights[row][case, :, column] = real_vector(direction) @ maps[case, first : first + 2]
         return self._transposed_sweep(weights, used.max())[readings.cases, :, :, columns]
 
+    def summed_slopes(self, directions: Phasors) -> Array:
+        """Return [case, connection, P or Q]: the slopes of Σ Re(conj(direction)·gauge)."""
+        weights: dict[int, Array] = {}
+        for gauge in np.flatnonzero(directions.any(axis=1)):
+            row, first = self.rows[gauge], 2 * self._own_numbers[gauge]
+            maps = self._buses[row].gauges[:, first : first + 2]
+            own = transposed(maps) @ real_vector(directions[gauge, :, None])[..., None]
+            weights[row] = weights.get(row, 0.0) + own
+        return self._transposed_sweep(weights, 1)[..., 0]
+
     @cached_property
     def meter_slopes(self) -> Array:
         """[case, connection, P or Q]: of the meter's active power."""

@@ -47,6 +47,7 @@ class Result:
     curve: Table = field(default_factory=dict)
     offers: Table = field(default_factory=dict)
     values: Table = field(default_factory=dict)
+    certificate: Table = field(default_factory=dict)
     taps: Table = field(default_factory=dict)  # these four of an unbalanced feeder alone
     delivered_buses: Table = field(default_factory=dict)
     delivered_lines: Table = field(default_factory=dict)

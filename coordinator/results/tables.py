@@ -53,6 +53,7 @@ EXTRA_TABLES = {
     "curve": "iteration gap voltage_breach_pu device_breach_kw messages bytes rounds seconds",
     "offers": "product capacity_kw revenue",
     "values": "item key value kind bus",
+    "certificate": "kind place slot up low",
     "taps": "regulator bus slot tap_up_pu tap_low_pu",
     "delivered_buses": "bus phases supply slot v_min_pu v_max_pu v_pu",
     "delivered_lines": "line from to phases supply slot base_kv rating_a current_a loss_kw",
@@ -79,6 +80,7 @@ _WHOLE |= {
     "packets",
     "packets_lost",
     "fault",
+    "place",
     "iterations",
     "is_firm",
 }

@@ -18,6 +18,7 @@ from feederflex.coordinator.analysis.day import FILES as DAY_FILES
 from feederflex.coordinator.analysis.theory_figures import theory_figures
 from feederflex.coordinator.operation.inputs import DayInputs
 from feederflex.coordinator.results import offers
+from feederflex.coordinator.results.certificate import CERTIFICATE
 from feederflex.coordinator.results.code_copy import PLUG_IN, files_of, save_code
 from feederflex.coordinator.results.events import Event, Finished, Observer, Started
 from feederflex.coordinator.results.folder import FAULTS, RunFolder
@@ -60,6 +61,8 @@ class RunInputs:
         names: list[str] = []
         if self.day:
             names += DAY_FILES
+        elif self.plan is not None:
+            names.append(CERTIFICATE)
         if self.settings.curve:
             names.append("curve.csv")
         if self.plug_in_files:

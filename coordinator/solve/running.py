@@ -9,6 +9,7 @@ from feederflex.coordinator.operation.day import Day
 from feederflex.coordinator.operation.inputs import DayInputs
 from feederflex.coordinator.results import offers, tables
 from feederflex.coordinator.results.breaking_off import is_shortage
+from feederflex.coordinator.results.certificate import CERTIFICATE, Certificate
 from feederflex.coordinator.results.folder import (
     FAULTS,
 )
@@ -104,6 +105,8 @@ def record(
     )
     if summary.get("values"):
         add_values(scenario, problem, setpoints, summary, written, agents_prices(supervisor))
+    if summary["status"] in ("converged", "degraded") and CERTIFICATE in summary["extra_files"]:
+        written["certificate"] = Certificate.of_reports(problem, supervisor.answer).table()
     written |= settle_accounts(supervisor, summary)
     summary["solve_s"] = round(solve_s, 3)
     if curve:

@@ -99,23 +99,28 @@ class AcNetwork(Network):
 
     @staticmethod
     def meter_slopes(flow: Flow) -> Array:
+        of_power, none = np.zeros_like(flow.leaving), np.zeros_like(flow.voltage)
+        of_power[0, P] = 1
+        return AcNetwork.slopes(flow, of_power, none, none)
+
+    @staticmethod
+    def slopes(flow: Flow, of_power: Array, of_voltage: Array, of_current: Array) -> Array:
         """Sweep the adjoint of the branch-flow equations."""
-        by_power = np.zeros_like(flow.leaving)
-        by_power[:, P] = 1
-        by_voltage, by_current = np.zeros_like(flow.voltage), np.zeros_like(flow.voltage)
+        by_power, by_current = of_power.copy(), np.zeros_like(flow.voltage)
         current = np.square(flow.leaving).sum(axis=1) / flow.voltage
         for _ in range(_ADJOINT_SWEEPS):
+            by_voltage = of_voltage - by_current * current / flow.voltage
+            for row, parent, line in reversed(flow.network.lines):
+                by_voltage[parent] += line.gain * by_voltage[row]
             for row, parent, line in flow.network.lines:
                 of_losses = line.r * by_power[parent, P] + line.x * by_power[parent, Q]
-                by_current[row] = -of_losses - (line.r**2 + line.x**2) * by_voltage[row]
+                by_current[row] = of_current[row] - of_losses - voltage_drop(line, by_voltage[row])
                 by_power[row] = (
-                    by_power[parent]
+                    of_power[row]
+                    + by_power[parent]
                     + np.multiply.outer(line.slopes, by_voltage[row])
                     + by_current[row] * 2 * flow.leaving[row] / flow.voltage[row]
                 )
-            by_voltage = -by_current * current / flow.voltage
-            for row, parent, line in reversed(flow.network.lines):
-                by_voltage[parent] += line.gain * by_voltage[row]
         return by_power
 
     @staticmethod

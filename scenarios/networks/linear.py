@@ -44,6 +44,15 @@ class LinearNetwork(Network):
         return slopes
 
     @staticmethod
+    def slopes(flow: Flow, of_power: Array, of_voltage: Array, of_current: Array) -> Array:
+        by_power, by_voltage = of_power.copy(), of_voltage.copy()
+        for row, parent, line in reversed(flow.network.lines):
+            by_voltage[parent] += line.gain * by_voltage[row]
+        for row, parent, line in flow.network.lines:
+            by_power[row] += by_power[parent] + np.multiply.outer(line.slopes, by_voltage[row])
+        return by_power
+
+    @staticmethod
     def line_loss(line: Branch, leaving: Array, voltage: Array) -> LineLoss:
         none = np.zeros_like(leaving)
         return LineLoss(squared_current=none[P], slopes=none, power=none, voltage_drop=none[P])

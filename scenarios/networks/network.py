@@ -251,6 +251,14 @@ class Network(ABC):
         raise TypeError("only a balanced feeder has one slope for each bus")
 
     @staticmethod
+    def slopes(flow: Flow, of_power: Array, of_voltage: Array, of_current: Array) -> Array:
+        """Return [bus, P or Q, ...]: what an injection adds to a weighted sum over the buses.
+
+        The weights are of each one's export, its squared voltage, and its line's squared current.
+        """
+        raise TypeError("only a balanced feeder has one slope for each bus")
+
+    @staticmethod
     def line_loss(line: Branch, leaving: Array, voltage: Array) -> LineLoss:
         """Return one line's losses, from its far bus's export and squared voltage."""
         raise TypeError("only a balanced line's losses follow from its total power")
