@@ -136,7 +136,8 @@ def _balanced(
     ratings = np.stack([certificate.rating_real, certificate.rating_imaginary], axis=1)
     for row, own in zip(flow.network.rated_places.rows, ratings, strict=True):
         rated = problem.buses[row].line
-        assert rated and rated.rating
+        assert rated
+        assert rated.rating
         voltage, leaving = flow.voltage[row], flow.leaving[row]
         allowed = np.hypot(*own) * rated.rating * rated.power_per_rating(voltage)
         # The rating is taken at whichever end the multiplier finds the busier.

@@ -48,9 +48,9 @@ class Certificate(NamedTuple):
             voltage.append(own[: legs[row]])
             ratings.append(own[legs[row] :])
         top = reports.get(problem.substation.name)
-        if top and (prices := top.trial_prices) is not None and prices.ndim == 2:
-            if len(prices) <= CANDIDATES and prices.shape[1] == problem.substation.slots:
-                found.width[: len(prices)] = prices[:, None]
+        prices = top.trial_prices if top else None
+        if prices is not None and prices.shape[1:] == (problem.substation.slots,):
+            found.width[: len(prices)] = prices[:CANDIDATES, None]
         parts = np.concatenate(ratings)
         return cls(found.width, np.concatenate(voltage), parts[::2], parts[1::2])
 
