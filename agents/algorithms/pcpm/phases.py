@@ -29,6 +29,7 @@ from feederflex.scenarios.problem import SIZES_PER_SCALE
 PRIMAL_WEIGHT = 0.6  # ω, in units of the power scale squared
 # The band and the limits share what the primal steps leave for a stable method.
 _BAND_SHARE, _LIMITS_SHARE = 0.3, 0.6
+_SHARE_IF_STALE = 0.3  # of those steps, if a message may repeat old values
 _LONGEST_REACTIVE = 30.0  # as a multiple of the active step
 _LOSS_STEP = 0.3  # the most that a step may be, times the curvature of the losses
 
@@ -47,6 +48,10 @@ class PhasePcpm(Halpern):
         self._device_steps: Array | float = PRIMAL_WEIGHT * scale * sizes
         self._band_step = _BAND_SHARE / (PRIMAL_WEIGHT * SIZES_PER_SCALE * scale**2)
         self._limit_steps: Array | float = _LIMITS_SHARE / (PRIMAL_WEIGHT * model.mobility)
+        if site.best_effort:
+            self._device_steps *= _SHARE_IF_STALE
+            self._band_step *= _SHARE_IF_STALE
+            self._limit_steps *= _SHARE_IF_STALE
         if any(self._steps_given):
             self._device_steps, self._band_step = self._steps_given
             self._limit_steps = self._band_step
@@ -115,7 +120,7 @@ class PhasePcpm(Halpern):
         curvature = self._model.terms.loss_weights.max(axis=0) * site.voltage_scale
         allowed = _LOSS_STEP / np.where(curvature, curvature * site.power_scale**2, np.inf)
         longer = np.where(
-            is_limited | any(self._steps_given), 1.0, allowed.clip(1, _LONGEST_REACTIVE)
+            is_limited | (not self._accelerated), 1.0, allowed.clip(1, _LONGEST_REACTIVE)
         )
         moves = self._device_steps * costs
         moves[:, Q] *= longer
