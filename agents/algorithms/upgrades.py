@@ -34,3 +34,7 @@ def admm_from_version_1(old: Attributes) -> Attributes:
 def admm_from_version_2(old: Attributes) -> Attributes:
     """It had other names. So did version 1 of the asynchronous method."""
     return {_ADMM_NAMES_OF_VERSION_2.get(name, name): value for name, value in old.items()}
+
+
+def phase_admm_from_version_1(old: Attributes) -> Attributes:
+    return old | {"reactive_scale": 20.0}  # which was then a constant

@@ -27,7 +27,7 @@ _LARGEST_CHANGE, _DAMPING = 4.0, 0.15  # of a step scale, at one review: a facto
 _MOST_GAP_BIAS = 10.0
 _LEAST_MOVEMENT = 0.05  # of the mean: a slot that has come to rest keeps its step scale
 
-_AVERAGED_SHARE = 0.2  # of all iterations so far
+AVERAGED_SHARE = 0.2  # of all iterations so far
 
 
 def _schedule(first: int, least: int, growth: float, until: int = 4000) -> frozenset[int]:
@@ -86,6 +86,6 @@ def next_step_scale(old: Array, movement: Array, bias: float) -> Array:
     return new
 
 
-def running_mean(mean: Array, latest: Array, count: int) -> Array:
+def running_mean(mean: Array, latest: Array, count: int, share: float = AVERAGED_SHARE) -> Array:
     """Return a mean over the latest iterations. It swings far less, and so proves more."""
-    return mean + (latest - mean) * (1 / max(1.0, _AVERAGED_SHARE * count))
+    return mean + (latest - mean) * (1 / max(1.0, share * count))

@@ -21,9 +21,12 @@ SOFTEST, _STIFFEST = 1e-5, 100.0
 _CURRENT_EXCESS = 0.7  # in ratings
 _VOLTAGE_EXCESS = 0.02  # in roots of the mobility
 
+AVERAGED_SHARE = 0.1  # an older iterate would lie outside the limits of a newer model
+
 _REACTIVE_EXCESS = 0.25, 1.0  # in sizes of the device
 _REACTIVE_FACTOR = 2.0
-_MOST_REACTIVE_SCALE = 20.0  # as a step scale
+LEAST_REACTIVE_SCALE, _MOST_REACTIVE_SCALE, _REACTIVE_GROWTH = 10.0, 1000.0, 3.0
+_CLEAR_BIAS = 1.9  # a gap just over its tolerance gives this, where there is no breach
 _FIRST_REACTIVE_TURN = 5  # until then the model is far from the iterates
 
 
@@ -38,12 +41,21 @@ def limit_penalty(turn: int, model: PhaseModel, old: Array, excess: Array, natur
     return np.minimum(stiffened, np.maximum(old * sizes / wanted, least))
 
 
-def device_penalty(turn: int, devices: Devices, old: Array, excess: Array, scale: Array) -> Array:
-    """Return the next penalties, as [device, P or Q, 1, slot]. `scale` is the step scale."""
+def device_penalty(turn: int, devices: Devices, old: Array, excess: Array, least: Array) -> Array:
+    """Return the next penalties, [device, P or Q, 1, slot]. Q's is `least` to 1 times P's."""
     if turn < _FIRST_REACTIVE_TURN or turn not in penalties.ADAPTATIONS:
         return old
     shares = np.abs(excess[:, Q]).max(axis=1, keepdims=True) / devices.sizes[:, None, None]
     too_stiff, too_soft = shares < _REACTIVE_EXCESS[0], shares > _REACTIVE_EXCESS[1]
     reactive = old[:, Q] * _REACTIVE_FACTOR ** (1.0 * too_soft - too_stiff)
-    reactive = np.minimum(np.maximum(reactive, old[:, P] * scale / _MOST_REACTIVE_SCALE), old[:, P])
+    reactive = np.minimum(np.maximum(reactive, old[:, P] * least), old[:, P])
     return np.stack([old[:, P], reactive], axis=1)
+
+
+def next_reactive_scale(old: float, gap_bias: float) -> float:
+    """Return the largest step scale for vars, which grows while the gap outweighs the breach.
+
+    Where limits bind, very soft vars would promise a relief that their own limits then refuse.
+    """
+    new = old * _REACTIVE_GROWTH if gap_bias >= _CLEAR_BIAS else old / _REACTIVE_GROWTH
+    return min(max(new, LEAST_REACTIVE_SCALE), _MOST_REACTIVE_SCALE)

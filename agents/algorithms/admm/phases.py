@@ -10,8 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from feederflex.agents.algorithms import upgrades
 from feederflex.agents.algorithms.admm import phase_penalties, phase_sweep
-from feederflex.agents.algorithms.admm.penalties import REVIEWS, running_mean
+from feederflex.agents.algorithms.admm.penalties import REVIEWS
 from feederflex.agents.algorithms.admm.phase_sweep import Offsets, Response
 from feederflex.agents.algorithms.admm.rounds import ROUNDS_STATE, Rounds
 from feederflex.agents.algorithms.admm.targets import Targets
@@ -26,8 +27,16 @@ from feederflex.scenarios.arrays import Array, P, Q
 STATE = (
     *("count", "device_target", "own_rho", "own_target", "children_h", "stale", "model_version"),
     *("y", "parent_y", "step_scale", "next_step_scale", "movement", "last_review", "gap_bias"),
-    *("mean_setpoints", "mean_multipliers", "mean_costs", "device_rho", "setpoints"),
+    *(
+        "mean_setpoints",
+        "mean_multipliers",
+        "mean_costs",
+        "device_rho",
+        "setpoints",
+        "reactive_scale",
+    ),
 )
+_UPGRADES = {1: upgrades.phase_admm_from_version_1}
 
 
 class PhaseAdmm(Targets):
@@ -35,7 +44,8 @@ class PhaseAdmm(Targets):
     # H magnifies the rounding of y in its stiff directions. Rounding that answer too spreads the
     # error to the soft ones, and on a floating delta it then grows from each sweep to the next.
     fine_fields = ("answer",)
-    _stored = Stored(1, STATE)
+    _averaged_share = phase_penalties.AVERAGED_SHARE
+    _stored = Stored(2, STATE, _UPGRADES)
 
     def __init__(self, site: Site, params: Mapping[str, Any]) -> None:
         assert site.phases
@@ -53,6 +63,8 @@ class PhaseAdmm(Targets):
         self._response: Response | None = None  # it follows from the state, so is not saved
         self.y = np.zeros((2 * model.flow_rows - 1, *columns))
         self.parent_y = np.zeros((2 * len(model.near_flow) - 1, *columns))  # this bus's rows of it
+        # The largest step scale that vars may have.
+        self.reactive_scale = phase_penalties.LEAST_REACTIVE_SCALE
         self.mean_costs = np.zeros(columns)  # at the substation, of a unit injected
 
     @staticmethod
@@ -64,6 +76,7 @@ class PhaseAdmm(Targets):
             "drift": (-1,),  # up, at a review: the subtree's movement
             "y": vector,  # down
             "stiffness": (-1,),  # down, at a review: the inverse of the next step scales
+            "reactive_scale": (1,),  # likewise
         }
 
     def hand_over(self) -> Any:
@@ -94,8 +107,8 @@ class PhaseAdmm(Targets):
             neighbours.send_up(upward)
             parent = await neighbours.from_parent()
             self.parent_y = self._own_rows(parent["y"])
-            if self._may_change_step_scale and "stiffness" in parent:
-                self.next_step_scale = np.ones(site.slots) / parent["stiffness"]
+            if self._may_change_step_scale:
+                self._hear_review(parent)
         else:
             self.parent_y = self._above_substation(response, offsets)
             if is_review:
@@ -103,7 +116,7 @@ class PhaseAdmm(Targets):
         self.y, limited = response.follow(offsets, self.parent_y)
         downward = {"y": self.y}
         if self._may_change_step_scale:
-            downward["stiffness"] = 1 / self.next_step_scale
+            downward |= self._review_news()
         neighbours.send_down([downward] * len(site.children))
         return self._move_targets(limited)
 
@@ -159,7 +172,7 @@ class PhaseAdmm(Targets):
         setpoints, device_excess = self._move_device_targets(step_scale * costs)
         allowed, excess = self._move_limit_targets(limited)
         multipliers = self.own_rho / step_scale * excess
-        self.mean_multipliers = running_mean(self.mean_multipliers, multipliers, self.count)
+        self.mean_multipliers = self._mean(self.mean_multipliers, multipliers)
         if self._turn + 1 in REVIEWS:
             self._measure_movement([setpoints, allowed], [device_excess, excess])
         if self._may_change_step_scale:
@@ -170,9 +183,23 @@ class PhaseAdmm(Targets):
         self._adapt_penalties(device_excess, excess)
         if not site.utility:
             return Iterate(self.mean_setpoints, self.mean_multipliers)
-        self.mean_costs = running_mean(self.mean_costs, self.parent_y[0], self.count)
+        self.mean_costs = self._mean(self.mean_costs, self.parent_y[0])
         prices = site.utility.prices_from(self.mean_costs)
         return Iterate(self.mean_setpoints, self.mean_multipliers, prices)
+
+    def _review_step_scale(self, movement: Array) -> None:
+        super()._review_step_scale(movement)
+        self.reactive_scale = phase_penalties.next_reactive_scale(
+            self.reactive_scale, self.gap_bias
+        )
+
+    def _review_news(self) -> Fields:
+        return super()._review_news() | {"reactive_scale": np.array([self.reactive_scale])}
+
+    def _hear_review(self, parent: Fields) -> None:
+        super()._hear_review(parent)
+        if "reactive_scale" in parent:
+            self.reactive_scale = float(parent["reactive_scale"][0])
 
     def _adapt_penalties(self, device_excess: Array, excess: Array) -> None:
         turn, old = self._turn, self.device_rho
@@ -182,7 +209,7 @@ class PhaseAdmm(Targets):
         if new is not self.own_rho:
             self.stale = self.stale | self._change_limit_penalty(new, excess).any(axis=0)
         new = phase_penalties.device_penalty(
-            turn, self.site.devices, old, device_excess, self.step_scale
+            turn, self.site.devices, old, device_excess, self.step_scale / self.reactive_scale
         )
         if new is not old:
             self.stale = self.stale | (new != old).any(axis=(0, 1))
@@ -202,7 +229,7 @@ class PhaseAdmm(Targets):
 class AsyncPhaseAdmm(Rounds, PhaseAdmm):
     """As `AsyncAdmm`."""
 
-    _stored = Stored(1, (*STATE, *ROUNDS_STATE))
+    _stored = Stored(2, (*STATE, *ROUNDS_STATE), _UPGRADES)
 
     @staticmethod
     def fields(slots: int) -> Shapes:

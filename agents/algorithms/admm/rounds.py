@@ -92,7 +92,7 @@ class Rounds(Targets):
 
     def _downward(self, y: Array, assumed: Sequence[Array]) -> list[Fields]:
         """Return each child's message, with the answer that this bus has assumed from it."""
-        review = {"stiffness": 1 / self.next_step_scale} if self.round in REVIEWS else {}
+        review = self._review_news() if self.round in REVIEWS else {}
         return [
             {"y": y, "assumed": answer, "tags": np.array([child["tags"][_VERSION], self.round])}
             | review
@@ -108,5 +108,4 @@ class Rounds(Targets):
                 self.round, self.began_at = returned + 1, self.count
         elif (latest := int(self.above["tags"][_ROUND])) > self.round:
             self.round, self.began_at = latest, self.count
-            if "stiffness" in self.above:
-                self.next_step_scale = 1 / self.above["stiffness"]
+            self._hear_review(self.above)

@@ -16,6 +16,7 @@ from feederflex.agents.algorithms.admm import penalties
 from feederflex.agents.algorithms.admm.penalties import REVIEWS, running_mean
 from feederflex.agents.algorithms.base import Algorithm
 from feederflex.agents.site import Site
+from feederflex.protocol.messages import Fields
 from feederflex.scenarios.arrays import Array, Mask
 
 
@@ -23,6 +24,7 @@ class Targets(Algorithm):
     parameters = MappingProxyType({"rho": (0, inf), "relaxation": (0, 2)})
     defaults = MappingProxyType({"rho": penalties.DEVICE, "relaxation": 1.6})
     sweeps = True
+    _averaged_share = penalties.AVERAGED_SHARE
 
     def __init__(self, site: Site, params: Mapping[str, Any]) -> None:
         super().__init__(site, params)
@@ -59,8 +61,11 @@ class Targets(Algorithm):
         reflected = powers - shift
         setpoints = self._project(reflected)
         self.device_target = self.device_target + self._relaxation * (setpoints - powers)
-        self.mean_setpoints = running_mean(self.mean_setpoints, setpoints, self.count)
+        self.mean_setpoints = self._mean(self.mean_setpoints, setpoints)
         return setpoints, reflected - setpoints
+
+    def _mean(self, mean: Array, latest: Array) -> Array:
+        return running_mean(mean, latest, self.count, self._averaged_share)
 
     def _project(self, targets: Array) -> Array:
         return self.site.devices.project(targets, self.step_scale)
@@ -86,6 +91,14 @@ class Targets(Algorithm):
 
     def _review_step_scale(self, movement: Array) -> None:
         self.next_step_scale = penalties.next_step_scale(self.step_scale, movement, self.gap_bias)
+
+    def _review_news(self) -> Fields:
+        """Return what a bus tells its children of the substation's last review."""
+        return {"stiffness": 1 / self.next_step_scale}
+
+    def _hear_review(self, parent: Fields) -> None:
+        if "stiffness" in parent:
+            self.next_step_scale = np.ones(self.site.slots) / parent["stiffness"]
 
     def _change_step_scale(self, device_excess: Array, limit_excess: Array) -> None:
         ratio, self.step_scale = self.next_step_scale / self.step_scale, self.next_step_scale
