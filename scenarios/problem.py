@@ -13,7 +13,6 @@ from functools import cached_property
 import numpy as np
 
 from feederflex.scenarios.arrays import KW_PER_MW, Array, P
-from feederflex.scenarios.circuit.circuit import Circuit
 from feederflex.scenarios.devices.limits import Device
 from feederflex.scenarios.devices.ranges import Ranges, firm_devices
 from feederflex.scenarios.market import Market
@@ -26,7 +25,6 @@ from feederflex.scenarios.model import (
 )
 from feederflex.scenarios.networks import days
 from feederflex.scenarios.networks.network import Branch, Flow, Network
-from feederflex.scenarios.networks.phases.margins import with_measured_margins
 from feederflex.scenarios.networks.phases.network import PhaseNetwork
 from feederflex.scenarios.networks.phases.wiring import Wiring
 from feederflex.scenarios.networks.registry import NETWORKS
@@ -357,6 +355,8 @@ def _with_ranges(buses: list[Bus], ranges: Ranges) -> list[Bus]:
 
 
 def _with_measured_margins(problem: Problem) -> Problem:
+    from feederflex.scenarios.networks.phases.margins import with_measured_margins
+
     fallback = np.array([device.fallback for device in problem.devices])
     wirings = with_measured_margins(problem.phase_network, fallback)
     buses = (replace(bus, wiring=own) for bus, own in zip(problem.buses, wirings, strict=True))
@@ -365,6 +365,8 @@ def _with_measured_margins(problem: Problem) -> Problem:
 
 def _wired(buses: list[Bus], scenario: Scenario) -> list[Bus]:
     """Return an unbalanced feeder's buses, each with its wiring."""
+    from feederflex.scenarios.circuit.circuit import Circuit
+
     circuit = Circuit(scenario.feeder)
     devices_at = defaultdict(list)
     for device in scenario.devices:

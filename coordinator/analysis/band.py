@@ -97,8 +97,11 @@ class Band:
         kept, kept_miss = np.zeros_like(share), low - wanted
         last, last_miss = np.ones_like(share), up - wanted
         kw = mixed(share)
+        is_missed = (share > 0) & (share < 1)  # on an edge, the meter's reading is known
         for _ in range(_MOST_STEPS):
-            miss = metered_kw(self.problem, kw) - wanted
+            miss = np.zeros_like(share)
+            if is_missed.any():
+                miss[is_missed] = metered_kw(self.problem, kw[:, :, is_missed]) - wanted[is_missed]
             is_missed = np.abs(miss) > _AIM_KW
             if not is_missed.any():
                 break

@@ -7,8 +7,6 @@ from pathlib import Path
 import numpy as np
 
 from feederflex.scenarios.arrays import Array
-from feederflex.scenarios.circuit.circuit import Circuit
-from feederflex.scenarios.circuit.legs import pairs_across
 from feederflex.scenarios.errors import InputError
 from feederflex.scenarios.format.profile_table import SLOT
 from feederflex.scenarios.inputs.caps import MAX_SLOTS
@@ -98,6 +96,9 @@ def _parts(scenario: Scenario) -> Iterator[str]:
 
 
 def _phased_parts(scenario: Scenario) -> Iterator[str]:
+    from feederflex.scenarios.circuit.circuit import Circuit
+    from feederflex.scenarios.circuit.legs import pairs_across
+
     busbars = Circuit(scenario.feeder).busbars
     for bus in busbars.values():
         yield f"conductors {bus.conductors} at bus {bus.name}"

@@ -95,7 +95,9 @@ def validated(draft: Draft, mistakes: Mistakes) -> Scenario | None:
         heading.name, heading.slot_minutes, profiles, feeder, objective=objective, **items
     )
     if feeder.is_unbalanced and not mistakes:
-        unbalanced.check_circuit(draft, scenario, mistakes)
+        from feederflex.scenarios.format.misfits import check_circuit
+
+        check_circuit(draft, scenario, mistakes)
     if draft.forecast.values and not draft.is_actual:  # what came to pass is certain
         return _with_forecast(scenario, draft.forecast, mistakes)
     return scenario

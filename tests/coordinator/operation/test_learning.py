@@ -7,6 +7,7 @@ import pytest
 
 import feederflex
 from feederflex.coordinator.operation.plant import Plant
+from feederflex.scenarios.forecast import Forecast
 from feederflex.scenarios.format.writer import write_scenario
 from feederflex.scenarios.profiles import Profiles
 from tests.support.days import HOMES, for_slots, operated, true_day
@@ -100,3 +101,20 @@ def test_a_bus_that_returns_learns_again(heavy, on_lost):
     day = operated(HOMES, for_slots("crash", 3, 3, bus="2"), plan=plan, **options)
     assert set(day.plans["outcome"][3:]) == {"adopted"}
     assert day.operation["missed_kw"][8:].sum() < 1.5 * calm.operation["missed_kw"][8:].sum()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("requests", ["upper", "lower"])
+@pytest.mark.parametrize("first", [0, 1])
+def test_a_firm_band_holds_though_the_day_turns_from_one_end_to_the_other(
+    tmp_path, first, requests
+):
+    """To narrow the ranges by what the morning showed would break the promise."""
+    firm = replace(HOMES, forecast=Forecast(spread={"cloudy": 0.2, "outside": 0.3}))
+    place = np.where(np.arange(12) < 6, first, 1 - first)
+    true = firm.forecast.day(firm.profiles, {"cloudy": place, "outside": place})
+    write_scenario(replace(HOMES, profiles=true), tmp_path)
+    day = operated(firm, actual=tmp_path / "scenario.toml", requests=requests, **QUICK)
+    assert set(day.plans["outcome"]) == {"adopted"}
+    assert day.operation["missed_kw"].max() <= 0.1
+    assert (day.summary["breaches"], day.summary["overruled"]) == ([], 0)
