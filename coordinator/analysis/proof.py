@@ -22,7 +22,8 @@ from feederflex.scenarios.arrays import KW_PER_MW, SIDES, Array, P
 from feederflex.scenarios.networks import ac
 from feederflex.scenarios.problem import Problem
 
-_ROUNDS = 4  # of the search for a store's prices of energy, each of which tightens the bound
+# Of the search for a store's prices of energy. More of them tend to tighten the bound.
+_ROUNDS = 4, 40, 160
 # Large multipliers make large terms that cancel. So much of each is added for their rounding.
 _ROUNDING = 1e-11
 _LARGEST_EXPONENT = 30.0
@@ -48,14 +49,20 @@ def proved_gap(result: Result, band: Band) -> float | None:
     certificate = Certificate.of_table(problem, result.certificate)
     if certificate is None or band.assessment.breaches:
         return None
-    bound = bound_kw(problem, band.setpoints, certificate)
-    if not limits.DEVICE_ACCURACY < bound < inf:
-        return None
-    if network.is_convex and (result.bound_kw or 0.0) < (1 - _BOUND_ACCURACY) * bound:
-        return None  # the agents had their lowest bound from an earlier check, or it is false
-    gap = 1 - limits.width_kw(problem, band.setpoints) / bound
+    width_kw = limits.width_kw(problem, band.setpoints)
     allowed = min(tolerance_of(result), TOLERANCE) + (network.local_allowance or _BOUND_ACCURACY)
-    return round(max(gap, 0.0), 9) if -TOLERANCE <= gap <= allowed else None
+    highest_kw = width_kw / (1 - allowed)
+    if network.is_convex:  # where the run's own bound claims to hold for good
+        highest_kw = min(highest_kw, (result.bound_kw or 0.0) * (1 + _BOUND_ACCURACY))
+    lowest_kw = max(width_kw / (1 + TOLERANCE), limits.DEVICE_ACCURACY)
+    for rounds in _ROUNDS:
+        if (
+            lowest_kw
+            <= (bound := bound_kw(problem, band.setpoints, certificate, rounds))
+            <= highest_kw
+        ):
+            return round(max(1 - width_kw / bound, 0.0), 9)
+    return None
 
 
 def can_be_bounded(problem: Problem) -> bool:
@@ -65,7 +72,9 @@ def can_be_bounded(problem: Problem) -> bool:
     return is_plain and problem.utility.maximises_geomean and bool(problem.weights.any())
 
 
-def bound_kw(problem: Problem, setpoints: Array, certificate: Certificate) -> float:
+def bound_kw(
+    problem: Problem, setpoints: Array, certificate: Certificate, rounds: int = _ROUNDS[0]
+) -> float:
     """Return a width that no band passes, once it is charged for any losses beyond this one's."""
     counted = problem.weights > 0
     weights = problem.weights[counted] / problem.weights[counted].mean()
@@ -78,7 +87,7 @@ def bound_kw(problem: Problem, setpoints: Array, certificate: Certificate) -> fl
 
     bounds = []
     for multipliers in _worth_trying(problem, certificate):
-        earnings = _most_earned(problem, setpoints, prices, multipliers, loss_price)
+        earnings = _most_earned(problem, setpoints, prices, multipliers, loss_price, rounds)
         for own, earning in zip(prices[:, counted], earnings.tolist(), strict=True):
             bound, slope = problem.utility.bound(own, weights, earning)
             if is_local:  # further losses of cost x earn x more, and are charged exp(-x/count)
@@ -96,7 +105,12 @@ def _worth_trying(problem: Problem, certificate: Certificate) -> list[Certificat
 
 
 def _most_earned(
-    problem: Problem, setpoints: Array, prices: Array, certificate: Certificate, loss_price: float
+    problem: Problem,
+    setpoints: Array,
+    prices: Array,
+    certificate: Certificate,
+    loss_price: float,
+    rounds: int,
 ) -> Array:
     """Return for each row of `prices` the most that a band within the limits could earn."""
     rows = [row for row, device in enumerate(problem.devices) if device.size > 0]
@@ -112,7 +126,7 @@ def _most_earned(
     for row, slopes in zip(rows, costs.slopes, strict=True):
         projector = Projector(problem.devices[row], problem.substation.ordering == "all")
         own, starts = for_width - slopes, [projector.new_warm_start() for _ in prices]
-        best = projector.best_earnings(own, setpoints[row], starts, [_ROUNDS] * len(prices))
+        best = projector.best_earnings(own, setpoints[row], starts, [rounds] * len(prices))
         earnings += np.maximum(best - (own * setpoints[row]).sum(axis=(1, 2, 3)), least)
         earnings += _ROUNDING * projector.size * np.abs(own).sum(axis=(1, 2, 3))
     return earnings

@@ -1,18 +1,14 @@
-"""A firm band against the certain one, for the page and for the printed summary."""
+"""A firm band against the certain one, for the page."""
 
-from collections.abc import Iterator
 from typing import Any
-
-import numpy as np
 
 from feederflex.coordinator.analysis.band import Band
 from feederflex.coordinator.analysis.range_costs import certain_edges_kw, costs_kw
 from feederflex.coordinator.optimum import limits
-from feederflex.coordinator.optimum.wording import named_slots
 from feederflex.coordinator.report.charts import Axis, Chart, Series, sides
+from feederflex.coordinator.report.firm_words import unpromised_in_words
 from feederflex.coordinator.results.result import Result
 from feederflex.scenarios.arrays import LOW, UP
-from feederflex.scenarios.inputs.mistakes import listed
 
 
 def firm_view(result: Result, band: Band, axis: Axis) -> dict[str, Any]:
@@ -41,17 +37,5 @@ def firm_view(result: Result, band: Band, axis: Axis) -> dict[str, Any]:
         if certain is None
         else limits.mean_width_kw(problem, certain[UP] - certain[LOW]),
         "costs": list(costs_kw(band).items()),
-        "unpromised": _unpromised(result),
+        "unpromised": unpromised_in_words(result),
     }
-
-
-def firm_in_words(result: Result) -> Iterator[str]:
-    if ranges := result.problem.substation.ranges:
-        yield f"Firm       on every day within the ranges of {listed(ranges.profiles, 4)}"
-        if unpromised := _unpromised(result):
-            yield f"           {unpromised}"
-
-
-def _unpromised(result: Result) -> str:
-    slots = np.flatnonzero(result.envelope.get("is_firm", np.ones(1)) == 0).tolist()
-    return f"no request is promised in {named_slots(slots)}" if slots else ""

@@ -11,7 +11,7 @@ from feederflex.coordinator.analysis.ac_check import ADVICE
 from feederflex.coordinator.analysis.theory_figures import theory_lines
 from feederflex.coordinator.optimum.objective import objective_of
 from feederflex.coordinator.report.day import day_ending
-from feederflex.coordinator.report.firm import firm_in_words
+from feederflex.coordinator.report.firm_words import firm_in_words
 from feederflex.coordinator.report.market import market_in_words
 from feederflex.coordinator.results.figures import percent_in_words
 from feederflex.coordinator.results.folder import REPORT, can_go_on
