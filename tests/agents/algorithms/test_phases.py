@@ -60,6 +60,14 @@ def test_reserve_earns_what_the_central_solver_finds(baseline):
     assert solved(scenario, "admm").summary["revenue"] == pytest.approx(best, rel=3e-3)
 
 
+def test_a_balanced_feeder_is_the_case_of_one_conductor():
+    balanced = feederflex.load("synthetic:6", {"feeder.power_flow": "ac"})
+    one = {"feeder.phases": "a", "feeder.base_kv": 3**0.5 * balanced.feeder.base_kv}
+    ours, theirs = (solved(s, "admm") for s in (feederflex.load(balanced, one), balanced))
+    assert ours.device_width_kw == pytest.approx(theirs.device_width_kw, rel=1e-3)
+    assert ours.geomean_width_kw == pytest.approx(theirs.geomean_width_kw, rel=2e-3)
+
+
 def test_limits_that_cannot_be_met_are_named_by_bus_and_phase():
     scenario = feederflex.load(wye_with_laterals(), {"feeder.v_min_pu": 1.045})
     result = feederflex.run(scenario, runtime="sim")
