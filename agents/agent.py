@@ -39,9 +39,10 @@ from feederflex.agents.stopping.check import StoppingCheck
 from feederflex.protocol import plain
 from feederflex.protocol.encodings import Codec
 from feederflex.protocol.messages import Fields, Message, Shapes, decode, encode, lane
-from feederflex.scenarios.arrays import KW_PER_MW
+from feederflex.scenarios.arrays import KW_PER_MW, Array
 from feederflex.scenarios.devices.limits import Device
 from feederflex.scenarios.devices.ranges import Deviation, Ranges
+from feederflex.scenarios.devices.recharging import RechargingStore
 from feederflex.scenarios.devices.store import Store
 from feederflex.scenarios.market import Market
 from feederflex.scenarios.networks.network import Branch
@@ -50,8 +51,8 @@ from feederflex.scenarios.problem import Bus, Goal
 
 for _stored in (Branch, Bus, Device, Goal, Market, Store, Attachment, Feed, Leg, Regulator, Wiring):
     plain.register(_stored)
-plain.register(Deviation)
-plain.register(Ranges)
+for _stored in (Deviation, Ranges, RechargingStore):
+    plain.register(_stored)
 
 BETWEEN_ITERATIONS = "between iterations"  # the reason for that pause
 ITERATE_NAMES = "setpoints", "multipliers", "prices"  # as `--record` knows them
@@ -145,10 +146,15 @@ class Agent:
         if self.check and (own := self._algorithm.hand_over()) is not None:
             self.memory.warm = plain.copy((own, self.check.state.terms))
 
+    def offered(self, setpoints: Array) -> Array:
+        """Return an iterate's set-points as a result holds them."""
+        return self._site.devices.offered(np.asarray(setpoints))
+
     def values(self, names: Iterable[str]) -> Fields:
         """Return those parts of the iterate, or attributes of the algorithm, that are numbers."""
         assert self.latest
-        setpoints, multipliers, prices = self.latest
+        planned, multipliers, prices = self.latest
+        setpoints = self.offered(planned)
         if prices is not None and self._site.utility and not self._site.utility.prices_each_edge:
             prices = np.broadcast_to(prices, (2, self._bus.slots)).mean(axis=0)
         known = dict(zip(ITERATE_NAMES, (KW_PER_MW * setpoints, multipliers, prices), strict=True))

@@ -3,14 +3,20 @@
 If every device goes the same share of the way from its LOW set-points to its UP ones, the feeder
 goes that share of the way across the band, and keeps its limits (Theorem 1). Losses make the meter
 miss a little, so the substation corrects the share from what it reads.
+
+A store whose trajectories cross takes no share of active power in that slot. It recharges by its
+own level, whether or not it hears an order, and the share that the others take makes up for it.
 """
 
+from collections.abc import Sequence
 from math import isfinite
 
 import numpy as np
 
 from feederflex.protocol.plain import record
 from feederflex.scenarios.arrays import LOW, UP, Array, P
+from feederflex.scenarios.devices.limits import Device
+from feederflex.scenarios.devices.recharging import RechargingStore
 
 # The meter is on target within so many kW, or within this share of a narrow band's width.
 _AIM_KW, _AIM_SHARE = 0.05, 1e-3
@@ -42,6 +48,20 @@ def resting(setpoints: Array, fallback: Array) -> Array:
     low, width = setpoints[:, P, LOW], setpoints[:, P, UP] - setpoints[:, P, LOW]
     share = np.divide(fallback[:, P] - low, width, out=np.full_like(low, 0.5), where=width > 0)
     return mixed(setpoints, share.clip(0, 1)[:, None])
+
+
+def recharging_powers(devices: Sequence[Device], planned: Array, given: Array) -> dict[int, Array]:
+    """Return by its row the active power of each store that recharges in a slot.
+
+    `planned` is [device, UP or LOW, slot], from the plan's first slot to this one. `given` is
+    [device, ..., slot], the powers given before it. Each store needs only its own rows.
+    """
+    crossed = np.flatnonzero(planned[:, UP, -1] < planned[:, LOW, -1]).tolist()
+    return {
+        row: store.recharging_power(planned[row], given[row])
+        for row in crossed
+        if isinstance(store := devices[row].store, RechargingStore)
+    }
 
 
 class Corrector:

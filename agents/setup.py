@@ -206,6 +206,11 @@ def build_site(
         phases = PhaseModel(bus, start.terms, start.mobility, start.marginal_losses, withheld)
     elif bus.network_model.has_losses:
         ac_line = AcLine(bus.line.rating if bus.line else None, v_min, v_max, scales.uncontrolled)
+    objective = None
+    if goal:
+        objective = _objective(bus, goal, scales)
+        objective.stores_recharge = goal.recharge
+        objective.orders_edges = goal.recharge and not scales.firm
     return Site(
         name=bus.name,
         line=bus.line,
@@ -216,7 +221,7 @@ def build_site(
         v_min=v_min,
         v_max=v_max,
         v_no_load=scales.v_no_load,
-        utility=_objective(bus, goal, scales) if goal else None,
+        utility=objective,
         best_effort=not rules.is_reliable,
         size_below=scales.size_below,
         power_scale=scales.power_scale,

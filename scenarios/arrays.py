@@ -13,6 +13,7 @@ Mask = NDArray[np.bool_]
 
 KW_PER_MW = 1000.0
 P, Q = 0, 1
+KEPT = 2  # a row beside those, where a store that recharges is planned: see `devices.recharging`
 UP, LOW = 0, 1
 SIDES = np.array([[1.0], [-1.0]])  # outwards, for [UP or LOW, slot]
 

@@ -101,6 +101,18 @@ class Feeder:
     def is_unbalanced(self) -> bool:
         return self.phases is not None
 
+    def obstacle_to_recharge(self, ordering: Ordering) -> str | None:
+        """Say why a voltage could pass both edges' if devices move by different shares."""
+        if self.is_unbalanced:
+            return "which is not so between the phases of an unbalanced feeder"
+        if ordering == "active":
+            return 'and both powers are in order, which ordering = "active" does not ensure'
+        for line in filter(None, self.lines):
+            if (line.x_ohm or 0) < 0:
+                ends = f"{line.from_bus} to {line.to_bus}"
+                return f"which is not so with the negative impedance of the line from {ends}"
+        return None
+
 
 @dataclass(frozen=True)
 class Objective:
@@ -110,6 +122,7 @@ class Objective:
     loss_weight: Annotated[float, Range(0, 1000)] = 0.1
     baseline: Baseline | None = None
     products: tuple[Product, ...] = ()
+    recharge: bool | None = None  # false if absent
 
     @property
     def baseline_in_force(self) -> Baseline:

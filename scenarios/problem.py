@@ -15,6 +15,7 @@ import numpy as np
 from feederflex.scenarios.arrays import KW_PER_MW, Array, P
 from feederflex.scenarios.devices.limits import Device
 from feederflex.scenarios.devices.ranges import Ranges, firm_devices
+from feederflex.scenarios.devices.recharging import uncrossed
 from feederflex.scenarios.market import Market
 from feederflex.scenarios.model import (
     Baseline,
@@ -99,6 +100,7 @@ class Goal:
     loss_weight: float = 0.0
     baseline: Baseline = "chosen"
     market: Market | None = None  # under the reserve utility
+    recharge: bool = False
 
     def width_utility(self, scale: float, largest_width: float) -> Utility:
         """Return the utility (7). A band that sells reserve is described by its geometric mean."""
@@ -197,6 +199,35 @@ class Problem:
         network = self.network(model)
         return network.flow(network.injections(setpoints))
 
+    @property
+    def must_order_edges(self) -> bool:
+        """Whether stores that recharge could make the band's edges cross, where they may not.
+
+        A firm band's may, in the slots in which it promises nothing.
+        """
+        return self.goal.recharge and not self.is_firm
+
+    def extremes(self, setpoints: Array) -> Array:
+        """Return the highest and the lowest set-points that delivering a band can lead to.
+
+        They are its two trajectories, unless a store's have crossed to recharge.
+        """
+        rows = [row for row, device in enumerate(self.devices) if device.recharges]
+        if not rows:
+            return setpoints
+        extremes = setpoints.copy()
+        extremes[rows, :, :2] = uncrossed(setpoints[rows, :, :2])
+        return extremes
+
+    def cases(self, setpoints: Array) -> Array:
+        """Return the trajectories on which a band must keep the feeder's limits."""
+        extremes = self.extremes(setpoints)
+        cases = self.network_model.cases(extremes)
+        if extremes is setpoints:
+            return cases
+        # A line may carry most when a store's level holds it back from the other devices' edge.
+        return np.concatenate([cases, setpoints[:, :, :2]], axis=2)
+
     def network(self, model: type[Network] | None = None) -> Network:
         model = model or self.network_model
         if model not in self._networks:
@@ -276,6 +307,8 @@ def negligible_width(reach: Array) -> Array:
 def build_problem(scenario: Scenario) -> Problem:
     feeder, objective, slots = scenario.feeder, scenario.objective, scenario.profiles.slots
     devices, ranges = _devices(scenario)
+    if objective.recharge:
+        devices = tuple(device.recharging() for device in devices)
     devices_at = defaultdict(list)
     for device in devices:
         devices_at[device.bus].append(device)
@@ -330,6 +363,7 @@ def build_problem(scenario: Scenario) -> Problem:
         objective.loss_weight if network.has_losses else 0.0,
         objective.baseline_in_force,
         _market(scenario),
+        bool(objective.recharge),
     )
     problem = Problem(tuple(buses), devices, goal)
     has_taps = any(regulator.live for regulator in feeder.regulators)

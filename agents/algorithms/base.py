@@ -59,7 +59,7 @@ class Algorithm(ABC):
     # The fields that 8 bits would spoil. Under delta8 and lazy8, they travel as float32.
     fine_fields: ClassVar[Collection[str]] = ()
     # What it can solve beyond the paper's problem. "ac" is AC flow. "reserve" is reserve, and any
-    # band that must contain the uncontrolled power.
+    # band that must contain the uncontrolled power. "recharge" is stores that recharge.
     supports: ClassVar[Collection[str]] = frozenset()
 
     def __init__(self, site: Site, params: Mapping[str, Any]) -> None:

@@ -17,6 +17,8 @@ EXPORTS: dict[str, tuple[str, ...]] = {
     "projection.kernels": ("project_inverter", "project_load", "bound_earnings"),
     "projection.store_kernels": ("project_store",),
     "projection.pool_kernels": (),
+    "projection.recharge_kernels": (),
+    "projection.search": (),
     "algorithms.admm.kernels": ("cross_line", "add_product", "carry_up", "carry_down"),
     "algorithms.pcpm.kernels": ("own_balance", "add_child", "descend", "reflect"),
 }

@@ -57,7 +57,8 @@ class Reporter:
             for iteration, setpoints in state.safe.items():
                 if iteration > self.safe_iteration:
                     self.safe_iteration, lost = iteration, list(self._memory.lost)
-                    notify(notices.Kept(self._name, self._epoch, iteration, setpoints, lost))
+                    offered = agent.offered(setpoints)
+                    notify(notices.Kept(self._name, self._epoch, iteration, offered, lost))
 
     def after_iteration(self, agent: Agent) -> None:
         """Tell of the progress, and of whatever the run's options ask to see of each iterate."""
@@ -73,7 +74,7 @@ class Reporter:
                     bus=self._name,
                     iteration=iteration,
                     seconds=self._host.clock(),
-                    setpoints=np.array(agent.latest.setpoints, float),
+                    setpoints=np.array(agent.offered(agent.latest.setpoints), float),
                     spent=self._ledger.traffic.totals(),
                     hops=agent.hops,
                 )
@@ -90,7 +91,7 @@ class Reporter:
             epoch=self._epoch,
             verdict=check.state.verdict if check else "undecided",
             iteration=self._memory.iteration,
-            setpoints=setpoints,
+            setpoints=None if setpoints is None else task.agent.offered(setpoints),
             voltage_multipliers=multipliers,
             lost=list(self._memory.lost),
             ledger=self._ledger,

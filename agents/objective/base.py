@@ -48,6 +48,10 @@ class SubstationObjective(ABC):
     maximises_geomean: bool
     gap_share: float  # the share of the tolerance that is proved of the even width
     negligible = 0.0  # a gap in the even width that always passes
+    stores_recharge = False
+    # Those stores could make the edges cross, so the steps prevent it. A firm band's may cross, in
+    # the slots in which it promises nothing.
+    orders_edges = False
 
     def __init__(
         self,
@@ -128,6 +132,12 @@ class SubstationObjective(ABC):
             return -inf
         return float((SIDES * (self.baseline.power - metered)).max())
 
+    def crossing(self, metered: Array) -> float:
+        """Return the most by which the lower edge lies above the upper, where it may not."""
+        if not self.orders_edges or self.baseline:  # which lies between them
+            return -inf
+        return float((metered[LOW] - metered[UP])[~self.closed].max(initial=-inf))
+
     def loss_price(self, offered: Array) -> float:
         """Return the cost of 1 MW lost in one slot of one trajectory."""
         cases = 2 * len(self.weights)
@@ -156,6 +166,10 @@ class SubstationObjective(ABC):
         excess = self._extra_losses[LOW] / np.maximum(usual, NARROWEST * self.scale)
         credit = self._containment_price(is_rescaled=False) * (1 - excess).clip(0) ** 2
         return np.array([-self.edge_terms.prices[LOW], credit])
+
+    def least_payment(self, prices: Array) -> Array | float:
+        """Return what each row of prices pays for any width that earns nothing, but is needed."""
+        return 0.0
 
     def baseline_payment(self) -> Array:
         """Return by slot what the edges' prices pay for a band that just contains the baseline."""

@@ -167,7 +167,7 @@ class ReserveObjective(SubstationObjective):
         if self._market.is_fixed:
             least = (self.edge_terms.margin + self._extra_losses).ravel()
         else:
-            least = np.full_like(rooms, -inf)
+            least = np.full_like(rooms, 0.0 if self.orders_edges else -inf)
         used, sold = self._needs.any(axis=1), self._value_shares > 0
         capacities = np.zeros(len(sold))
         if sold.any():

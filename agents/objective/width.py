@@ -9,7 +9,7 @@ from feederflex.scenarios.arrays import LOW, SIDES, UP, Array, geomean
 from feederflex.scenarios.utilities.log import LogUtility
 from feederflex.scenarios.utilities.utility import NARROWEST, Utility
 
-_NARROWEST_FOR_GRADIENT = 1e-3  # of a slot's reach
+_NARROWEST_FOR_GRADIENT = _NO_WIDTH = 1e-3  # of a slot's reach
 
 
 class WidthObjective(SubstationObjective):
@@ -79,17 +79,28 @@ class WidthObjective(SubstationObjective):
         if not self.prices_each_edge:
             return guess.mean(axis=0), None
         shared = guess.min(axis=0).clip(0)
+        if self.orders_edges:  # then both edges may rest on the baseline, each at a price
+            shared = np.where(self.counted, shared, 0.0)
         return np.where(self.counted, shared, 0.0), SIDES * (guess - shared).clip(0)
 
     def trial_prices(self, width: Array, guess: Array | None, within: float) -> Array:
         """Return the marginal utilities. A group of like ones gets that of its mean width."""
-        slots = np.flatnonzero(self.counted)
+        slots, given = np.flatnonzero(self.counted), width
         weights, width = self.weights[slots], np.maximum(width[slots], NARROWEST * self.scale)
         alone = self._utility.group_prices(width, weights, np.arange(len(slots)))
         groups = price_groups(alone, within)
         prices = np.zeros_like(self.weights)
         prices[slots] = self._utility.group_prices(width, weights, groups)[groups]
+        if self.orders_edges and guess is not None:  # with no width, it is the order's price
+            is_bound = ~self.counted | (given <= self._least_width + _NO_WIDTH * self.reach)
+            prices = np.where(is_bound, np.maximum(guess, prices), prices)
         return prices
+
+    def least_payment(self, prices: Array) -> Array | float:
+        if not self.orders_edges:
+            return 0.0
+        paid: Array = prices @ np.where(self.counted, 0.0, self._least_width)
+        return paid
 
     def geomean_bound(self, prices: Array, earning: float) -> float:
         return self._bound_of(self._logarithm, prices, earning)[0]
@@ -104,10 +115,21 @@ class WidthObjective(SubstationObjective):
     def _bound_of(self, utility: Utility, prices: Array, earning: float) -> tuple[float, float]:
         if not self.counted.any():
             return 0.0, 0.0
-        return utility.bound(prices[self.counted], self.weights[self.counted], earning)
+        counted = prices[self.counted], self.weights[self.counted]
+        if self.orders_edges and not utility.maximises_geomean:
+            # A closed form may let widths be negative, which only the devices otherwise prevent.
+            return Utility.bound(utility, *counted, earning)
+        return utility.bound(*counted, earning)
+
+    @property
+    def _least_width(self) -> Array:
+        """The devices' width that keeps the edges in order at the meter."""
+        losses = np.zeros((2, len(self.weights))) + self.edge_terms.losses
+        return np.where(self.closed | bool(self.baseline), 0.0, losses[UP] - losses[LOW]).clip(0)
 
     def _best_width(self, target: Array, step: float | Array) -> Array:
-        return self._utility.best_width(target, step * self.weights)
+        width = self._utility.best_width(target, step * self.weights)
+        return np.maximum(width, self._least_width) if self.orders_edges else width
 
     def _nearest_containing(self, needed: Array, target: Array, steps: Array) -> Array:
         """Return (17) with each edge at or beyond what is `needed`.

@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 
 from feederflex.agents.projection.direct import Projector
-from feederflex.scenarios.arrays import LOW, UP, Array, P
+from feederflex.scenarios.arrays import KEPT, LOW, UP, Array, P
 from feederflex.scenarios.devices.limits import Device
+from feederflex.scenarios.devices.recharging import offered
 
 if TYPE_CHECKING:
     from feederflex.agents.projection.modelled import CvxpyProjector
@@ -17,7 +18,10 @@ LocalSolver = Literal["direct", "cvxpy"]
 
 
 class Devices:
-    """Solves for all of a bus's devices. Set-points are [device, P or Q, UP or LOW, slot]."""
+    """Solves for all of a bus's devices. Set-points are [device, P or Q, UP or LOW, slot].
+
+    If a store at the bus recharges, they have the row KEPT too, which is zero for other devices.
+    """
 
     def __init__(
         self, limits: Sequence[Device], slots: int, order_reactive: bool, solver: LocalSolver
@@ -26,6 +30,10 @@ class Devices:
         self.order_reactive, self.solver = order_reactive, solver
         self.sizes = np.array([device.size for device in self.limits])
         self.fallback = np.reshape([d.fallback_setpoints for d in self.limits], (-1, 2, 2, slots))
+        self.recharges = np.array([device.recharges for device in self.limits], bool)
+        self.has_kept = bool(self.recharges.any())
+        if self.has_kept:
+            self.fallback = np.pad(self.fallback, [(0, 0), (0, 1), (0, 0), (0, 0)])
         self.projectors = [Projector(device, order_reactive) for device in self.limits]
         self.warm_starts = [projector.new_warm_start() for projector in self.projectors]
 
@@ -50,14 +58,15 @@ class Devices:
         """
         if step_scale is not None:  # a kernel would read past the end of a shorter one
             step_scale = np.ascontiguousarray(step_scale, float).reshape(self.fallback.shape[-1])
-        nearest = np.empty(self.fallback.shape)
+        nearest = np.zeros(self.fallback.shape)
         for index, projector in enumerate(self.projectors):
+            own, target = nearest[index], targets[index]
+            if self.has_kept:
+                own, target = own[: projector.rows], target[: projector.rows]
             if self.solver == "direct":
-                projector.project_into(
-                    nearest[index], targets[index], self.warm_starts[index], step_scale
-                )
+                projector.project_into(own, target, self.warm_starts[index], step_scale)
             else:
-                nearest[index] = self._cvxpy_projectors[index].project(targets[index], step_scale)
+                own[...] = self._cvxpy_projectors[index].project(target, step_scale)
         return nearest
 
     def best_response(self, prices: Array) -> Array:
@@ -65,10 +74,17 @@ class Devices:
 
         `prices` is for a unit injected: [P or Q, UP or LOW, slot], or that for each device.
         """
-        best = np.empty_like(self.fallback)
+        best = np.zeros_like(self.fallback)
         for index, own in enumerate(np.broadcast_to(prices, best.shape)):
-            best[index] = self.projectors[index].best_response(own)
+            rows = self.projectors[index].rows
+            best[index, :rows] = self.projectors[index].best_response(own[:rows])
         return best
+
+    def offered(self, setpoints: Array) -> Array:
+        """Return set-points as a result holds them, with what is kept back taken off."""
+        if setpoints.shape[1] <= KEPT:
+            return setpoints
+        return offered(setpoints, np.array([device.rating for device in self.limits]))
 
     @cached_property
     def _cvxpy_projectors(self) -> list["CvxpyProjector"]:

@@ -26,7 +26,7 @@ from math import inf, log10
 import numpy as np
 
 from feederflex.agents.compiled.machine_code import kernel
-from feederflex.scenarios.arrays import LOW, UP, Array, P, Q
+from feederflex.scenarios.arrays import KEPT, LOW, SIDES, UP, Array, P, Q
 from feederflex.scenarios.devices.limits import Device
 from feederflex.scenarios.devices.store import Store, decayed
 
@@ -44,13 +44,15 @@ _SETTLED = 1e-6  # the move, in sizes of the device, below which it ends
 _MOST_STEPS = 100
 _MOST_STEPS_IN_A_STAGE = 500
 
+_ORDER = 2  # the limit that keeps the two levels in order, after the floor and the ceiling
 _ROUNDING = 1e-6  # the most that is forgiven of a level's limits, in sizes of the device
 
 
 class Projector:
     """Solves over one device's limits, (4), (5) or (6), and the order (9b).
 
-    Set-points and prices have the shape [P or Q, UP or LOW, slot].
+    Set-points and prices have the shape [P or Q, UP or LOW, slot]. A store that recharges has the
+    row KEPT as well.
     """
 
     def __init__(self, device: Device, order_reactive: bool) -> None:
@@ -59,7 +61,8 @@ class Projector:
         self._has_level = bool(device.store and device.size)  # that its set-points can move
         self._order_reactive = order_reactive
         self._slots = device.lower.shape[1]
-        self._shape = (2, 2, self._slots)
+        self.rows = 3 if device.recharges else 2  # and as many limits on a level in each slot
+        self._shape = (self.rows, 2, self._slots)
         self._unit_scale = np.ones(self._slots)
 
         # The limits, laid out as the kernels take them.
@@ -69,13 +72,13 @@ class Projector:
         if device.store:
             self._supply = _with_a_way_through(device, device.store).supply
             rows.extend(self._supply)
-            self._energy_prices = np.zeros((2, self._slots))
-            self._scratch = np.empty((22, self._slots))
+            self._energy_prices = np.zeros((self.rows, self._slots))
+            self._scratch = np.empty((10, self._slots)), np.empty((9, self.rows, self._slots))
         self._active_limits = np.stack(rows)
 
     def new_warm_start(self) -> Array:
-        """Return zero prices of stored energy, [UP or LOW, slot]. It is empty without a store."""
-        return np.zeros((2, self._slots if self.device.store else 0))
+        """Return zero prices of stored energy, [limit, slot]. It is empty without a store."""
+        return np.zeros((self.rows, self._slots if self.device.store else 0))
 
     def project(self, target: Array, warm_start: Array, step_scale: Array | None = None) -> Array:
         """Return the allowed set-points nearest to `target`, and update `warm_start` in place.
@@ -104,7 +107,8 @@ class Projector:
 
     def best_response(self, prices: Array) -> Array:
         """Return the allowed set-points that earn the most at these prices."""
-        point, warm_start = self.device.fallback_setpoints, self.new_warm_start()
+        point, warm_start = np.zeros(self._shape), self.new_warm_start()
+        point[:KEPT] = self.device.fallback_setpoints
         direction = self.size * prices / (np.abs(prices).max() or 1.0)
         if not self.device.store:
             return self.project(point + _FAR_STEP * direction, warm_start)
@@ -133,6 +137,9 @@ class Projector:
             net_prices, earnings = self._price_stored_energy(prices, near, warm_starts, rounds)
         else:
             net_prices, earnings = prices, np.zeros(rows)
+        if self.device.recharges:
+            sizes = np.abs(prices[:, :KEPT]) + np.abs(prices[:, KEPT:])
+            net_prices, prices = _at_best_kept(net_prices), sizes
         kernel("bound_earnings")(
             earnings,
             net_prices,
@@ -160,7 +167,7 @@ class Projector:
         """
         inverse_steps = np.abs(prices).max(axis=(1, 2, 3)) / (_STORE_STEP * self.size)
         moves = prices / np.where(inverse_steps, inverse_steps, 1.0)[:, None, None, None]
-        energy_prices = np.zeros((len(prices), 2, self._slots))
+        energy_prices = np.zeros((len(prices), self.rows, self._slots))
         paid_by_upper = np.zeros((len(prices), self._slots))
         for row in inverse_steps.nonzero()[0].tolist():
             point = near
@@ -168,11 +175,14 @@ class Projector:
                 point = point + moves[row]
                 self._search(point, warm_starts[row], self._unit_scale, _MOST_STEPS)
                 energy_prices[row] = warm_starts[row]
-                paid_by_upper[row] = self._scratch[0]  # where the kernel leaves it
+                paid_by_upper[row] = self._scratch[0][0]  # where the kernel leaves it
+        on_power = np.stack([-paid_by_upper, energy_prices[:, LOW]], axis=1)
         net_prices = prices.copy()
-        net_prices[:, P, UP] -= inverse_steps[:, None] * paid_by_upper
-        net_prices[:, P, LOW] += inverse_steps[:, None] * energy_prices[:, LOW]
-        worth = (energy_prices * self._supply).sum(axis=(1, 2))
+        if self.device.recharges:
+            on_power += SIDES * energy_prices[:, None, _ORDER]
+            net_prices[:, KEPT] += inverse_steps[:, None, None] * on_power
+        net_prices[:, P] += inverse_steps[:, None, None] * on_power
+        worth = (energy_prices[:, :_ORDER] * self._supply).sum(axis=(1, 2))
         return net_prices, inverse_steps * worth
 
     def _search_in_stages(
@@ -202,7 +212,8 @@ class Projector:
             step_scale,
             most_steps,
             self._active_limits,
-            self._scratch,
+            *self._scratch,
+            self.rows,
             self._slots,
             self._order_reactive,
             self._q_max,
@@ -213,6 +224,14 @@ class Projector:
         )
         warm_start[...] = self._energy_prices
         return is_settled
+
+
+def _at_best_kept(prices: Array) -> Array:
+    """Return rows of prices for P and Q alone. Where keeping back pays, all the width is kept."""
+    gain = np.maximum(prices[:, KEPT, LOW] - prices[:, KEPT, UP], 0.0)
+    of_powers = prices[:, :KEPT].copy()
+    of_powers[:, P] += SIDES * gain[:, None]
+    return of_powers
 
 
 def _with_a_way_through(device: Device, store: Store) -> Store:

@@ -30,8 +30,8 @@ class CvxpyProjector:
     def __init__(self, device: Device, order_reactive: bool) -> None:
         self.device = device
         shape = (2, device.lower.shape[1])
-        self._powers = p, q = cp.Variable(shape), cp.Variable(shape)
-        self._targets = cp.Parameter(shape), cp.Parameter(shape)
+        self._powers = [cp.Variable(shape) for _ in range(3 if device.recharges else 2)]
+        self._targets = [cp.Parameter(shape) for _ in self._powers]
         self._root_weights = cp.Parameter(shape, nonneg=True)
         # The squared distance less its constant, which would swamp the rest for a far target.
         distance = sum(
@@ -40,7 +40,8 @@ class CvxpyProjector:
             for power, target in zip(self._powers, self._targets, strict=True)
         )
         size = device.size
-        limits = list(device_limits(device, size * p, size * q, order_reactive)) if size else []
+        p, q, *kept = (size * power for power in self._powers)
+        limits = list(device_limits(device, p, q, order_reactive, *kept)) if size else []
         self._problem = cp.Problem(cp.Minimize(distance), limits)
 
     def project(self, target: Array, step_scale: Array | None = None) -> Array:
@@ -63,7 +64,11 @@ class CvxpyProjector:
 
 
 def device_limits(
-    device: Device, p: cp.Expression, q: cp.Expression, order_reactive: bool
+    device: Device,
+    p: cp.Expression,
+    q: cp.Expression,
+    order_reactive: bool,
+    kept: cp.Expression | None = None,
 ) -> Iterator[cp.Constraint]:
     """Yield the constraints on one device's powers, each of which is [UP or LOW, slot]."""
     size = device.size
@@ -76,11 +81,16 @@ def device_limits(
         yield cp.norm(pairs, axis=0) <= 1
     if store := device.store:  # (6a)
         # At least what the upper trajectory has discharged so far, and the lower has charged.
-        drawn = cp.Variable(p.shape)
-        step = drawn - store.keep * drawn @ sparse.eye_array(p.shape[1], k=1)
-        yield step[UP] >= p[UP]
-        yield step[UP] >= store.loss * p[UP]
-        yield step[LOW] >= -p[LOW]
+        drawn, earlier = cp.Variable(p.shape), sparse.eye_array(p.shape[1], k=1)
+        step, offered = drawn - store.keep * drawn @ earlier, p
+        if kept is not None:
+            offered, apart = p + kept / size, cp.Variable(p.shape[1], nonneg=True)
+            yield from (kept[UP] / size == -kept[LOW] / size, kept[LOW] / size >= 0)
+            yield offered[LOW] <= p[UP]
+            yield apart - store.keep * apart @ earlier == offered[UP] - offered[LOW]
+        yield step[UP] >= offered[UP]
+        yield step[UP] >= store.loss * offered[UP]
+        yield step[LOW] >= -offered[LOW]
         yield drawn <= store.rooms / size
     yield p[UP] >= p[LOW]  # (9b)
     if order_reactive:

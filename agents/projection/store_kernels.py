@@ -20,15 +20,19 @@ At the end the powers are clipped, so that the level holds exactly even if the p
 
 Where a power rests on a limit there is no curvature, and Newton's step would be endless. So some
 *damping* is added, as by Levenberg and Marquardt. It vanishes with the error, so it does not slow
-the last steps. Arrays with two rows are [UP or LOW, slot].
+the last steps. Prices, multipliers and overuses are [limit, slot]: the floor, then the ceiling.
+
+A store that recharges has a third limit. The search is the same, and `recharge_kernels.py` has its
+slots.
 """
 
 from math import inf
-from typing import NamedTuple
 
 from feederflex.agents.compiled.exports import Input, Output
+from feederflex.agents.projection import recharge_kernels
 from feederflex.agents.projection.kernels import SlotLimits, carray, clip, compiled, project_slot
 from feederflex.agents.projection.pool_kernels import newton_step
+from feederflex.agents.projection.search import Projection, Trial, stiffnesses
 from feederflex.scenarios.arrays import Array
 
 _TOLERANCE = 1e-9  # on the level, in sizes of the device
@@ -44,30 +48,6 @@ _RADIUS_FACTOR = 4.0  # the most by which it changes after a step
 _MOST_TRIALS = 40  # of one step's length
 
 
-class _Problem(NamedTuple):
-    """What is to be projected, and onto what. `project_store` describes the fields."""
-
-    target: Array
-    limits: Array
-    step_scale: Array
-    order_q: bool
-    q_max: float
-    rating: float
-    keep: float
-    loss: float
-    size: float
-    softness: float
-
-
-class _Trial(NamedTuple):
-    """Prices of stored energy, and what the slots do at them."""
-
-    prices: Array
-    point: Array
-    paid: Array  # by p_up at the margin, times the step scale
-    overuse: Array
-
-
 def project_store(
     point_at: Output,
     prices_at: Output,
@@ -75,6 +55,8 @@ def project_store(
     most_steps: int,
     limits_at: Input,
     scratch_at: Output,
+    by_limit_at: Output,
+    count: int,
     slots: int,
     order_q: int,
     q_max: float,
@@ -91,27 +73,29 @@ def project_store(
       many times as far.
     - `limits` has four rows: the least and the most p, and then the two of `Store.supply`.
       `keep` and `loss` are also the `Store`'s. Without an inverter, `rating` is infinite.
-    - `scratch` has 22 rows. On return the first holds the price that p_up pays at the margin.
+    - `count` is that of the limits in a slot. With three, the store recharges.
+    - `scratch` has 10 rows. On return the first holds the price that p_up pays at the margin.
+      `by_limit` is more scratch: nine arrays like `prices`.
     """
-    point, prices = carray(point_at, (4, slots)), carray(prices_at, (2, slots))
+    point, prices = carray(point_at, (2 * count, slots)), carray(prices_at, (count, slots))
     limits, step_scale = carray(limits_at, (4, slots)), carray(step_scale_at, (slots,))
-    rows, pairs = carray(scratch_at, (22, slots)), carray(scratch_at, (11, 2, slots))
-    paid, coupling, target = rows[0], rows[1], rows[2:6]
-    multipliers, step, overuse, curvature = pairs[3], pairs[4], pairs[5], pairs[6]
+    rows, by_limit = carray(scratch_at, (10, slots)), carray(by_limit_at, (9, count, slots))
+    paid, coupling, target = rows[0], rows[1:4], rows[4:]
+    multipliers, step, overuse, curvature = by_limit[0], by_limit[1], by_limit[2], by_limit[3]
 
     magnitude = size
-    for row in range(4):
+    for row in range(2 * count):
         for t in range(slots):
-            target[row, t] = point[row, t] if row < 2 or rating < inf else 0.0
+            target[row, t] = point[row, t] if row // 2 != 1 or rating < inf else 0.0
             magnitude = max(magnitude, abs(target[row, t]))
     tolerance = _TOLERANCE * size + _ROUNDING * slots * magnitude
     softness = _SOFTNESS * size / magnitude
-    problem = _Problem(
+    problem = Projection(
         target, limits, step_scale, order_q != 0, q_max, rating, keep, loss, size, softness
     )
-    trial = _Trial(prices, point, paid, overuse)
+    trial = Trial(prices, point, paid, overuse)
 
-    for side in range(2):
+    for side in range(count):
         for t in range(slots):
             fall = prices[side, t] - (keep * prices[side, t + 1] if t + 1 < slots else 0.0)
             is_rounding = not fall > 1e-14 * abs(prices[side, t])
@@ -122,10 +106,13 @@ def project_store(
     for _ in range(most_steps):
         if error <= tolerance:
             break
-        _find_curvature(problem, trial, error / radius, curvature, coupling)
+        if count == 2:
+            _find_curvature(problem, trial, error / radius, curvature, coupling)
+        else:
+            recharge_kernels.find_curvature(problem, trial, error / radius, curvature, coupling)
         negligible = max(tolerance / 2, error / 100)  # an excess that can wait for a later step
         slope = newton_step(
-            multipliers, overuse, curvature, coupling, keep, negligible, step, pairs[7:]
+            multipliers, overuse, curvature, coupling, keep, negligible, step, by_limit[4:]
         )
         if not slope > 0:  # only rounding is left
             break
@@ -133,7 +120,10 @@ def project_store(
         radius = min(radius * max(_RADIUS_FACTOR * length, 1 / _RADIUS_FACTOR), _LARGEST_RADIUS)
         error = _error(multipliers, overuse, keep)
 
-    _clip_to_level(point, limits, keep, loss)
+    if count == 2:
+        _clip_to_level(point, limits, keep, loss)
+    else:
+        recharge_kernels.clip_to_level(point, limits, keep, loss)
     return bool(error <= tolerance)
 
 
@@ -141,7 +131,7 @@ def project_store(
 def _error(multipliers: Array, overuse: Array, keep: float) -> float:
     """Return the most by which a limit is passed, or one with a multiplier is not reached."""
     error = 0.0
-    for side in range(2):
+    for side in range(len(overuse)):
         excess = 0.0
         for t in range(overuse.shape[1]):
             excess = keep * excess + overuse[side, t]
@@ -151,7 +141,7 @@ def _error(multipliers: Array, overuse: Array, keep: float) -> float:
 
 @compiled
 def _take_step(
-    problem: _Problem, multipliers: Array, step: Array, first_slope: float, trial: _Trial
+    problem: Projection, multipliers: Array, step: Array, first_slope: float, trial: Trial
 ) -> float:
     """Move the multipliers along `step`, and `trial` with them. Return the share of it taken.
 
@@ -173,7 +163,7 @@ def _take_step(
         last_length, last_slope = length, slope
         is_useful = too_short < secant < too_long and (count < 2 or count % 2 == 0)
         length = secant if is_useful else (too_short + too_long) / 2
-    for side in range(2):
+    for side in range(len(step)):
         for t in range(step.shape[1]):
             multipliers[side, t] += length * step[side, t]
     return length
@@ -181,9 +171,11 @@ def _take_step(
 
 @compiled
 def _try_step(
-    problem: _Problem, multipliers: Array, step: Array, length: float, trial: _Trial
+    problem: Projection, multipliers: Array, step: Array, length: float, trial: Trial
 ) -> float:
     """Fill `trial` for `multipliers + length·step`. Return the dual function's slope there."""
+    if len(step) == 3:
+        return recharge_kernels.try_step(problem, multipliers, step, length, trial)
     target, limits, keep, loss = problem.target, problem.limits, problem.keep, problem.loss
     prices, point, overuse = trial.prices, trial.point, trial.overuse
     upper_price = lower_price = upper_step = lower_step = slope = 0.0
@@ -231,36 +223,26 @@ def _paid(p_up: float, p_low: float, price: float, loss: float, limits: SlotLimi
 
 @compiled
 def _find_curvature(
-    problem: _Problem, trial: _Trial, damping: float, curvature: Array, coupling: Array
+    problem: Projection, trial: Trial, damping: float, curvature: Array, coupling: Array
 ) -> None:
     """Find how fast each overuse falls with its own price, and with the other's: the `coupling`."""
     target, point, prices = problem.target, trial.point, trial.prices
-    at_rating = problem.rating * problem.rating * (1 - 1e-12)
     for t in range(prices.shape[1]):
         scale, paid = problem.step_scale[t], trial.paid[t]
         p_up, p_low, q_up, q_low = point[0, t], point[1, t], point[2, t], point[3, t]
 
-        # A trajectory at its rating moves its own q with its p, and the other's if they share it.
-        wanted_up, wanted_low = target[2, t], target[3, t]
-        moved_by_up = 1.0 if p_up * p_up + q_up * q_up >= at_rating else 0.0
-        moved_by_low = 1.0 if p_low * p_low + q_low * q_low >= at_rating else 0.0
-        is_mirrored = False
-        if problem.order_q and wanted_up < wanted_low:
-            wanted_up = wanted_low = (wanted_up + wanted_low) / 2
-            is_mirrored = moved_by_up + moved_by_low == 2  # one q, so p_low = ±p_up
-            if not is_mirrored:
-                moved_by_up, moved_by_low = 2 * moved_by_up, 2 * moved_by_low
         limits = problem.limits[0, t], problem.limits[1, t], problem.q_max, problem.rating
-        upper = _stiffness(p_up, q_up, wanted_up, moved_by_up, limits)
-        lower = _stiffness(p_low, q_low, wanted_low, moved_by_low, limits)
+        upper, lower, is_mirrored = stiffnesses(
+            (p_up, p_low, q_up, q_low), target[2, t], target[3, t], limits, problem.order_q
+        )
         if scale * prices[0, t] < paid < problem.loss * (scale * prices[0, t]):  # held at zero
             upper = inf
 
         rate = problem.loss if p_up > 0 else 1.0  # of the upper trajectory's use to its power
-        coupling[t] = 0.0
+        coupling[0, t] = 0.0
         if p_up == p_low or is_mirrored:  # they move as one
             upper = lower = upper + lower
-            coupling[t] = scale * rate / (-upper if p_up == p_low else upper)
+            coupling[0, t] = scale * rate / (-upper if p_up == p_low else upper)
 
         # The factor keeps rounding from making a pair that moves as one singular.
         curvature[0, t] = (1 + 1e-13) * scale * rate * rate / upper
@@ -269,25 +251,6 @@ def _find_curvature(
             shifted = target[side, t] + (-paid if side == 0 else scale * prices[1, t])
             distance = abs(shifted - point[side, t]) + abs(target[2 + side, t] - point[2 + side, t])
             curvature[side, t] += scale * (damping / (problem.size + distance) + problem.softness)
-
-
-@compiled
-def _stiffness(p: float, q: float, wanted_q: float, moved: float, limits: SlotLimits) -> float:
-    """Return how far a trajectory's target must move for each unit that its p does.
-
-    That is the second derivative in p of half the squared distance, when so many reactive powers
-    are `moved` along the rating's circle with it.
-    """
-    p_min, p_max, q_max, rating = limits
-    q = abs(q)
-    if not p_min < p < p_max:
-        return inf
-    if moved == 0:
-        return 1.0
-    if q == 0 or (q_max < rating and q >= q_max * (1 - 1e-12)):  # at the tip, or in a corner
-        return inf
-    pull = max(abs(wanted_q) - q, 0.0)
-    return 1 + moved * (p * p + pull * rating * rating / q) / (q * q)
 
 
 @compiled

@@ -18,7 +18,7 @@ import numpy as np
 
 from feederflex.agents.ac_line import LineTerms
 from feederflex.agents.site import Site
-from feederflex.agents.stopping import trimming
+from feederflex.agents.stopping import notes, recharging, trimming
 from feederflex.agents.stopping.evidence import OperatingPoint
 from feederflex.agents.stopping.judge import FlowEvidence
 from feederflex.agents.stopping.network_sweep import Corrected, LosslessSweep
@@ -79,10 +79,11 @@ class AcSweep(LosslessSweep):
             lost, own = lost + line_flow.loss.power, line_flow.rating_multipliers()
         implied = add_through_taps(own, RATING_MULTIPLIERS, site.children, children)
         lossless = super().report_up(state, children)
+        lossless |= recharging.offered_losses(site, state, children)
         return lossless | {LOST: lost} | unless_zero(RATING_MULTIPLIERS, implied)
 
     def losses(self, state: CheckState) -> Array | float:
-        losses: Array = state.flows[LOST][P, :2]
+        losses: Array = state.flows.get(notes.OFFERED_LOST, state.flows[LOST])[P, :2]
         return losses
 
     def at_substation(self, state: CheckState, congestion: Array, offered: Array) -> Corrected:
@@ -97,6 +98,11 @@ class AcSweep(LosslessSweep):
         if objective.prices_each_edge:
             note[LOWER_PRICES] = objective.lower_edge_prices()
             point = replace(point, fixed=point.fixed - _BusFlow(site, state).excluded[_EDGES])
+        if notes.KEPT in state.flows:
+            # The lines price the planned losses. How the offered ones differ counts as it stands.
+            further = self.losses(state) - state.flows[LOST][P, :2]
+            point = replace(point, line_earnings=-(congestion[P] * further).sum(axis=0))
+            state.offered_voltage = note[notes.OFFERED_VOLTAGE] = point.voltage + site.v_no_load
         return self._passed_on(point, Corrected(point, note, {WORST: np.zeros(3)}))
 
     def across_line(self, state: CheckState, parent: Fields) -> Corrected:
@@ -104,7 +110,12 @@ class AcSweep(LosslessSweep):
         multipliers = self._multipliers(state) + state.flows.get(RATING_MULTIPLIERS, 0.0)
         point = self._beyond(state, parent, multipliers)
         flow = _LineFlow(self._site, self._site.line, state)
+        offered = {}
+        if notes.OFFERED_VOLTAGE in parent:
+            above = parent[notes.OFFERED_VOLTAGE]
+            offered = recharging.offered_voltage(self._site.line, state, above)
         corrected, state.terms = flow.correct(point, parent, multipliers)
+        corrected.note.update(offered)
         return self._passed_on(point, corrected)
 
     def evidence(self, sums: Fields) -> FlowEvidence:
@@ -141,7 +152,7 @@ class _LineFlow(_BusFlow):
 
     def __init__(self, site: Site, line: Branch, state: CheckState) -> None:
         super().__init__(site, state)
-        self._site, self._line, self._margins = site, line, state.margins
+        self._site, self._line, self._state = site, line, state
         self._injection = ac.with_middle(state.flows[INJECTION])
         self._leaving = self._injection - self.lost_beyond
         self.loss = ac.AcNetwork.line_loss(line, self._leaving, self.assumed_voltage)
@@ -175,9 +186,11 @@ class _LineFlow(_BusFlow):
         drop = line.far_voltage(parent[VOLTAGE_DROP], self.lost_beyond) + self.loss.voltage_drop
         voltage = ac.with_middle(lossless.voltage) - drop
         squared = voltage + site.v_no_load
-        v_min, v_max = self._margins.narrowed(*site.ac.true_limits)
-        usable = 1 - self._margins.rating  # of the rating
+        v_min, v_max = self._state.margins.narrowed(*site.ac.true_limits)
         v_max = np.maximum(v_max - ac.peak_above_edges(voltage), np.minimum(v_min, v_max))
+
+        margin = recharging.rating_margin(line, self._state, self._leaving[_EDGES], squared[_EDGES])
+        usable = 1 - self._state.margins.rating - margin  # of the rating
 
         # What a unit of squared current costs: through the limits, and for each unit of weight.
         above = parent.get(CONGESTION, 0.0) - lower_edge.unpriced
@@ -221,7 +234,7 @@ class _LineFlow(_BusFlow):
             line_earnings=(to_limits * current + rating_earning).sum(axis=0) + lower_edge.earning,
             rating_weights=rating_weights,
             overload=overload,
-            trim=self._trim(voltage, v_max),
+            trim=self._trim(voltage, v_max, usable),
         )
 
         note = {VOLTAGE_DROP: drop, LOSS_PRICES: loss_prices}
@@ -234,7 +247,7 @@ class _LineFlow(_BusFlow):
         moved = np.abs(voltage / self.assumed_voltage - 1).max()
         # Past the point of collapse the losses are understated, however still they stand.
         understated = (self.loss.voltage_drop / self.assumed_voltage).max() - 1
-        error: Array = np.max([moved, understated, self._margins.error])
+        error: Array = np.max([moved, understated, self._state.margins.error])
         return error
 
     def _lower_edge(self, prices: Array | None) -> _LowerEdge:
@@ -252,7 +265,7 @@ class _LineFlow(_BusFlow):
         earning = edge_price * line.r * self.loss.squared_current[LOW] - credited
         return _LowerEdge(unpriced, credit, earning)
 
-    def _trim(self, voltage: Array, v_max: Array) -> Array:
+    def _trim(self, voltage: Array, v_max: Array, usable: Array | float) -> Array:
         """Return the trim that the upper voltage limit and the rating ask for.
 
         A concave voltage lies above its chord, so the lower limit needs nothing more than under
@@ -261,8 +274,7 @@ class _LineFlow(_BusFlow):
         line, trim = self._line, trimming.below_tangents(voltage, v_max)
         if not line.rating:
             return trim
-        allowed = line.rating * line.power_per_rating(voltage + self._site.v_no_load)
-        allowed = allowed * (1 - self._margins.rating)
+        allowed = line.rating * line.power_per_rating(voltage + self._site.v_no_load) * usable
         for end in (self._leaving, self._leaving - ac.rated_loss(line, self.loss.power)):
             trim = np.maximum(trim, trimming.within_disc(end, allowed))
         return trim

@@ -32,7 +32,15 @@ from feederflex.agents.algorithms.base import Algorithm, Iterate
 from feederflex.agents.objective.base import EdgeTerms, SubstationObjective
 from feederflex.agents.options import TOLERANCE
 from feederflex.agents.site import Site
-from feederflex.agents.stopping import closure, day_sweep, evidence, judge, notes, trimming
+from feederflex.agents.stopping import (
+    closure,
+    day_sweep,
+    evidence,
+    judge,
+    notes,
+    recharging,
+    trimming,
+)
 from feederflex.agents.stopping.ac_sweep import AcSweep
 from feederflex.agents.stopping.finding import Finding, Verdict
 from feederflex.agents.stopping.network_sweep import Corrected, LosslessSweep, NetworkSweep
@@ -42,7 +50,7 @@ from feederflex.agents.stopping.schedule import Schedule
 from feederflex.agents.stopping.state import CheckState
 from feederflex.protocol.encodings import coarse
 from feederflex.protocol.messages import Diverged, Fields, Shapes
-from feederflex.scenarios.arrays import LOW, UP, Array, P
+from feederflex.scenarios.arrays import KEPT, LOW, UP, Array, P
 
 SWEEPS: dict[str, type[NetworkSweep]] = {
     "linear": LosslessSweep,
@@ -169,16 +177,18 @@ class StoppingCheck:
         if not np.abs(allowed).max(initial=0) <= _WILD_SETPOINT * devices.sizes.sum():
             raise Diverged("setpoints")
         for own, projector in zip(allowed, devices.projectors, strict=True):
-            own[...] = projector.project(own, projector.new_warm_start())
+            rows = own[: projector.rows]
+            rows[...] = projector.project(rows, projector.new_warm_start())
         return allowed
 
     def _sum_flows(self, children: list[Fields]) -> None:
         """Pass 1, up."""
         site, state, iterate = self._site, self.state, self._iterate
-        injection = iterate.setpoints.sum(axis=0) + site.fixed
+        injection = iterate.setpoints[:, :KEPT].sum(axis=0) + site.fixed
         for note in children:
             injection = injection + note[notes.INJECTION]
         state.flows = {notes.INJECTION: injection}
+        state.flows |= recharging.report_up(site.devices, iterate.setpoints, children)
         state.flows |= self._sweep.report_up(state, children)
         of_days = self._days.report_up(state, children) if self._days else {}
         self._send(self._parent, state.flows | of_days)
@@ -192,19 +202,22 @@ class StoppingCheck:
             # The probe is one more trial price, which `closure` explains.
             prices, probe = heard[notes.PRICES][: judge.CANDIDATES], heard.get(notes.PROBE)
             corrected = self._sweep.across_line(state, heard)
+            edge_prices = heard.get(notes.EDGE_PRICES)
         else:
             corrected = self._choose_prices()
             assert state.prices is not None
             prices, probe = state.prices, state.probe
+            edge_prices = self._objective.edge_terms.prices
         point = corrected.point
         note = corrected.note | of_days | {notes.PRICES: prices}
         if probe is not None:
             note[notes.PROBE] = probe
+        if edge_prices is not None and notes.KEPT in state.flows:
+            note[notes.EDGE_PRICES] = edge_prices
         self._send(self._children, note)
 
-        own = evidence.of_bus(
-            site, point, self._iterate.setpoints, prices, probe, state.warm_starts
-        )
+        setpoints, of_edges = self._iterate.setpoints, note.get(notes.EDGE_PRICES, 0.0)
+        own = evidence.of_bus(site, point, setpoints, prices, probe, state.warm_starts, of_edges)
         state.own_sums = corrected.evidence | own
         if self._proves_prices:
             per_price = site.utility.result_per_price(self._offered) if site.utility else 0.0
@@ -223,6 +236,9 @@ class StoppingCheck:
             congestion[P] = 0.0 if edge_prices is None else edge_prices
             if objective.prices_each_edge:
                 self._renew_edge_terms(edge_prices, congestion[P])
+        if objective.orders_edges and not objective.prices_each_edge:
+            state.edges = (self._losses, None, 0.0)
+            objective.edge_terms = EdgeTerms(*state.edges)
         candidates = judge.candidate_prices(objective, self._width, guess)
         state.prices = coarse(candidates, self._price_digits)
         state.probe = closure.probe(objective, self._width, guess, checks)
@@ -250,6 +266,12 @@ class StoppingCheck:
         trim = functools.reduce(np.maximum, map(self._trim_in, [own, *children]))
         own = {name: values for name, values in own.items() if name != notes.TRIM}
         subtree = functools.reduce(notes.join_evidence, children, own)
+        if notes.KEPT in self.state.flows:
+            least = recharging.least_left(self._site.devices, self._iterate.setpoints)
+            least = max([least, *(float(note.get(notes.LEAST_LEFT, 0.0)) for note in children)])
+            subtree = subtree | unless_zero(notes.LEAST_LEFT, np.array(least))
+            if not self._parent:
+                trim = recharging.even_trim(trim, least)
         self.state.own_sums = subtree | unless_zero(notes.TRIM, trim)
         self._send(self._parent, self.state.own_sums)
 
@@ -355,9 +377,16 @@ class StoppingCheck:
         return self._site.utility
 
     @property
+    def _edges(self) -> Array:
+        """The active power that the devices offer, by [UP or LOW, slot]."""
+        flows = self.state.flows
+        planned: Array = flows[notes.INJECTION][P]
+        return planned + flows[notes.KEPT][P] if notes.KEPT in flows else planned
+
+    @property
     def _width(self) -> Array:
         """The devices' width, by slot."""
-        active = self.state.flows[notes.INJECTION][P]
+        active = self._edges
         width: Array = active[UP] - active[LOW]
         return width
 
@@ -368,7 +397,7 @@ class StoppingCheck:
     @property
     def _metered(self) -> Array:
         """The band's edges at the meter."""
-        edges: Array = self.state.flows[notes.INJECTION][P] - self._losses
+        edges: Array = self._edges - self._losses
         return edges
 
     @property

@@ -15,7 +15,7 @@ from feederflex.agents.phases import newton
 from feederflex.agents.site import Site
 from feederflex.agents.stopping.state import CheckState, DayMargins
 from feederflex.protocol.messages import Fields, Shapes
-from feederflex.scenarios.arrays import SIDES, Array, P, Q
+from feederflex.scenarios.arrays import KEPT, SIDES, Array, P, Q
 from feederflex.scenarios.networks import ac, days
 from feederflex.scenarios.networks.phases import linearised
 from feederflex.scenarios.networks.phases.linearised import BusFlow, LinearisedBus
@@ -66,7 +66,9 @@ class DaySweep(ABC):
         assert state.iterate
         devices = self._days.bus.devices
         planned = {device.id: device.fallback_setpoints for device in devices}
-        planned |= zip((d.id for d in devices if d.size > 0), state.iterate[0], strict=True)
+        planned |= zip(
+            (d.id for d in devices if d.size > 0), state.iterate[0][:, :KEPT], strict=True
+        )
         powers = {name: own[:, None].repeat(self._days.count, 1) for name, own in planned.items()}
         for name, deviations in self._days.deviations.items():
             powers[name] += days.on_trial_days(deviations).swapaxes(0, 1)[:, :, None]

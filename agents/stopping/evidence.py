@@ -56,9 +56,10 @@ def of_bus(
     prices: Array,
     probe: Array | None,
     warm_starts: list[list[Array]],
+    edge_prices: Array | float = 0.0,
 ) -> Fields:
-    """Return a bus's own note of pass 3."""
-    earnings = _best_earnings(site, point, setpoints, prices, probe, warm_starts)
+    """Return a bus's own note of pass 3. Only width that is kept back needs `edge_prices` apart."""
+    earnings = _best_earnings(site, point, setpoints, prices, probe, warm_starts, edge_prices)
     weighted, worst = _breaches(site, point)
     note = {notes.SUMS: np.concatenate([earnings[:OPPOSED_ROW], weighted]), notes.WORST: worst}
     if len(earnings) > OPPOSED_ROW:
@@ -83,6 +84,7 @@ def _best_earnings(
     prices: Array,
     probe: Array | None,
     warm_starts: list[list[Array]],
+    edge_prices: Array | float,
 ) -> Array:
     """Return the most that the bus could earn, for each row. A missing candidate earns 0."""
     multipliers = point.multipliers
@@ -120,8 +122,22 @@ def _best_earnings(
     for device, projector in enumerate(site.devices.projectors):
         starts = [row[device] for row in warm_starts]
         own = np.ascontiguousarray(by_device[:, device % by_device.shape[1]])
-        earnings += projector.best_earnings(own, setpoints[device], starts, rounds)
+        if projector.device.recharges:
+            own = np.concatenate([own, _band_prices(prices, probe, edge_prices)[:rows, None]], 1)
+        near = setpoints[device, : projector.rows]
+        earnings += projector.best_earnings(own, near, starts, rounds)
     return earnings
+
+
+def _band_prices(prices: Array, probe: Array | None, edge_prices: Array | float) -> Array:
+    """Return for each row what the band's edges earn, with nothing added for the limits."""
+    band = np.zeros((ROWS, 2, prices.shape[-1]))
+    band[: len(prices)] = edge_prices + SIDES * prices[:, None]
+    band[PROBE_ROW] = edge_prices
+    if probe is not None:
+        band[PROBE_ROW] = (edge_prices + SIDES * probe) * (probe != closure.LEFT_OUT)
+    band[OPPOSED_ROW] = SIDES * prices[OPPOSED_CANDIDATE]
+    return band
 
 
 def _opposed(values: Array) -> Array:

@@ -94,7 +94,8 @@ def candidate_prices(objective: SubstationObjective, width: Array, guess: Array 
     """Return the prices for width to try: [candidate, slot]. `guess` is the algorithm's own."""
     candidates = [objective.trial_prices(width, guess, within) for within in _LEVELLINGS]
     if guess is not None:
-        candidates.append(np.where(objective.counted, np.maximum(guess, 0.0), 0.0))
+        is_priced = objective.counted | objective.orders_edges
+        candidates.append(np.where(is_priced, np.maximum(guess, 0.0), 0.0))
     return np.array(candidates)
 
 
@@ -193,7 +194,8 @@ def _bounds(
     proves_prices: bool,
 ) -> tuple[float, float]:
     """Return the lowest bounds that are proved, on the geometric mean and on the even width."""
-    tried = list(zip(prices, np.maximum(evidence.earnings, 0.0).tolist(), strict=False))
+    earnings = evidence.earnings[: len(prices)] - objective.least_payment(prices)
+    tried = list(zip(prices, np.maximum(earnings, 0.0).tolist(), strict=True))
     if proves_prices:
         tried, earlier = tried[-1:], ()
     elif evidence.opposed_earning < inf:
@@ -238,9 +240,10 @@ def _breach_share(evidence: Evidence) -> float:
 
 
 def _shortfall_share(objective: SubstationObjective, metered: Array, flow: FlowEvidence) -> float:
-    """Return likewise how far the band leaves out a baseline that it must contain."""
+    """Return likewise how far the band leaves out a baseline that it must contain, or crosses."""
     error = flow.loss_error * float(np.abs(objective.edge_terms.losses).max())
-    return max(objective.shortfall(metered) + error, 0.0) / BASELINE_ACCURACY
+    missed = max(objective.shortfall(metered), objective.crossing(metered))
+    return max(missed + error, 0.0) / BASELINE_ACCURACY
 
 
 def _crossing_share(objective: SubstationObjective, offered: Array, evidence: Evidence) -> float:

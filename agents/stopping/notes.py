@@ -22,6 +22,12 @@ SUMS, WORST, TRIM, OPPOSED = "check.sums", "check.worst", "check.trim", "check.o
 # Pass 4, down: the verdict and an iteration. KEEP says to keep this iterate, trimmed, as the safe
 # band. CHOOSE says that the safe band is the answer.
 VERDICT, KEEP, CHOOSE = "check.verdict", "check.keep", "check.choose"
+# Only where stores recharge, as `recharging` explains. Pass 1: how the offered powers differ from
+# the planned ones, and their losses. Pass 2: the edges' own prices, and the offered voltage.
+# Pass 3: the least share of the width that a trim must leave.
+KEPT, OFFERED_LOST = "check.kept", "check.offered_lost"
+EDGE_PRICES, OFFERED_VOLTAGE = "check.edge_prices", "check.offered_voltage"
+LEAST_LEFT = "check.least_left"
 
 _ADDED = (SUMS, OPPOSED)  # of all other evidence, the largest counts
 
@@ -43,6 +49,11 @@ def shapes(slots: int) -> Shapes:
         VERDICT: (2,),
         KEEP: (),
         CHOOSE: (),
+        KEPT: powers,
+        OFFERED_LOST: powers,
+        EDGE_PRICES: edges,
+        OFFERED_VOLTAGE: edges,
+        LEAST_LEFT: (),
     }
 
 

@@ -54,6 +54,9 @@ class CheckState:
     terms: LineTerms | None = None
     phase_terms: PhaseTerms | None = None
     priced: Priced | None = None
+    # Under AC flow, where stores recharge: the offered edges' squared voltage and flow.
+    offered_voltage: Array | None = None
+    offered_leaving: Array | None = None
     # This bus's set-points in the last two safe bands, by their iteration. While a verdict is on
     # its way down, only the older is held by all.
     safe: dict[int, Array] = field(default_factory=dict)

@@ -54,8 +54,10 @@ class AcCheck:
             figures["voltage_error_pu"] = np.abs(flow.voltage_pu - linear).max()
         warnings: tuple[str, ...] = ()
         if not model.is_exact:
+            if (extremes := problem.extremes(band.setpoints)) is not band.setpoints:
+                flow = problem.flow(extremes, AcNetwork)
             warnings = (
-                *_collapses(solved),
+                *_collapses(np.isfinite(flow.losses.sum(axis=0))),
                 *_voltage_breaches(band, flow),
                 *_overloads(band, flow),
             )

@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 
+from feederflex.agents.delivery import recharging_powers
 from feederflex.coordinator.optimum.assessment import Assessment, assess
 from feederflex.coordinator.optimum.limits import metered_kw, offered_edges_kw
 from feederflex.coordinator.results.folder import SUMMARY
@@ -16,7 +17,7 @@ from feederflex.coordinator.results.tables import (
     device_labels,
     setpoints_kw,
 )
-from feederflex.scenarios.arrays import KW_PER_MW, LOW, UP, Array
+from feederflex.scenarios.arrays import KW_PER_MW, LOW, UP, Array, P
 from feederflex.scenarios.errors import InputError
 from feederflex.scenarios.inputs.schema import LARGEST
 from feederflex.scenarios.model import Scenario
@@ -79,15 +80,43 @@ class Band:
         excess: Array = requests_kw - requests_kw.clip(np.minimum(up, low), np.maximum(up, low))
         return excess
 
-    def follow(self, requests_kw: Array, slots: slice) -> Array:
+    @cached_property
+    def crossing_kw(self) -> Array:
+        """By slot, how far the trajectories of the stores that recharge in it have crossed."""
+        rows = [row for row, device in enumerate(self.problem.devices) if device.recharges]
+        crossing: Array = (self.kw[rows, P, LOW] - self.kw[rows, P, UP]).clip(0).sum(axis=0)
+        return crossing
+
+    def follow(self, requests_kw: Array, slots: slice, earlier_kw: Array | None = None) -> Array:
         """Return kW and kvar [device, P or Q, request, slot] for requests [request, slot].
 
         Every device goes the same share of the way from its lower set-point to its upper one
         (Theorem 1). Losses bend the meter's reading, so that share is then corrected by false
         position, with the Illinois rule.
+
+        A store that recharges goes by its level instead. So each row of requests is then a
+        sequence, which follows the active powers `earlier_kw`: [device, slot] from the first slot.
         """
-        up, low = self._reach_kw[:, slots]
-        upper, lower = (self.kw[:, :, side, None, slots] for side in (UP, LOW))
+        if not self.crossing_kw[slots].any():
+            return self._meet(requests_kw, self.kw[:, :, :, None, slots], self._reach_kw[:, slots])
+        first, end, _ = slots.indices(self.kw.shape[-1])
+        kw = np.zeros((len(self.kw), 2, len(requests_kw), end))
+        if earlier_kw is not None:
+            kw[:, P, :, :first] = earlier_kw[:, None, :first]
+        for slot in range(first, end):
+            now, planned_kw = slice(slot, slot + 1), self.kw[:, P, :, : slot + 1]
+            pair = self.kw[:, :, :, None, now].repeat(len(requests_kw), axis=3)
+            given_kw = kw[:, P, :, :slot]
+            for row, own in recharging_powers(self.problem.devices, planned_kw, given_kw).items():
+                pair[row, P] = own[:, None]
+            wanted = requests_kw[:, slot - first, None]
+            wanted = wanted - self.excess_kw(wanted, now)
+            kw[..., now] = self._meet(wanted, pair, metered_kw(self.problem, pair))
+        return kw[..., first:]
+
+    def _meet(self, requests_kw: Array, pair: Array, edges_kw: Array) -> Array:
+        """Meet requests by mixing a pair: [device, P or Q, UP or LOW, request, slot]."""
+        (up, low), upper, lower = edges_kw, pair[:, :, UP], pair[:, :, LOW]
 
         def mixed(share: Array) -> Array:
             return np.asarray(lower + share * (upper - lower))

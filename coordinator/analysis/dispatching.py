@@ -26,7 +26,7 @@ from feederflex.coordinator.results.folder import FAULTS, SUMMARY
 from feederflex.coordinator.results.offers import sales_of
 from feederflex.coordinator.results.result import Result, read_run
 from feederflex.coordinator.settings.warnings import show
-from feederflex.scenarios.arrays import Array, P, Q
+from feederflex.scenarios.arrays import UP, Array, P, Q
 from feederflex.scenarios.errors import InputError
 from feederflex.scenarios.files import replacing
 from feederflex.scenarios.format.reader import load_actual
@@ -51,6 +51,8 @@ class Dispatcher:
     """Meets requests one slot at a time, from a deliverable run or a day's first plan.
 
     It keeps no state: whatever is asked in one slot, every other slot's whole band stays open.
+    But a store that recharges goes by its level. For that it remembers what it has dispatched, so
+    ask for the slots in order. To ask for a slot again forgets all that came after it.
     A firm band's set-points are for the forecast day, or for an `actual` one within its ranges.
     """
 
@@ -73,6 +75,7 @@ class Dispatcher:
         if not band.problem.network_model.is_exact and (breaches := AcCheck.of(band).warnings):
             show([*breaches, ADVICE])
         self._on_the_day = band if actual is None else _on_day(band, as_path(actual, "--actual"))
+        self._given_kw = np.full_like(band.kw[:, P, UP], np.nan)
 
     def dispatch(self, slot: int, p_kw: float) -> tables.Table:
         """Return a row for each device. Their `p_kw` add up to the request and any losses.
@@ -130,7 +133,20 @@ class Dispatcher:
         is_firm = self.result.envelope.get("is_firm", np.ones(slots.stop))[slots]
         if unpromised := (first + np.flatnonzero(is_firm == 0)).tolist():
             show([f"{source}: is not promised in {wording.named_slots(unpromised)}"])
-        return tables.rounded(self._on_the_day.follow(request_kw[None], slots)[:, :, 0])
+        kw = self._on_the_day.follow(request_kw[None], slots, self._earlier_kw(slots))[:, :, 0]
+        self._given_kw[:, slots], self._given_kw[:, slots.stop :] = kw[:, P], np.nan
+        return tables.rounded(kw)
+
+    def _earlier_kw(self, slots: slice) -> Array:
+        """Return the active powers before these slots, which a store that recharges must know."""
+        band, given_kw = self._band, self._given_kw[:, : slots.start]
+        is_missing = np.isnan(given_kw)
+        if is_missing.any() and band.crossing_kw[slots].max() > limits.DEVICE_ACCURACY:
+            raise InputError(
+                f"slot: stores recharge in slot {slots.start}, by what they have given before it; "
+                f"dispatch the slots in order, from slot {is_missing.any(axis=0).argmax()}"
+            )
+        return np.where(is_missing, band.kw[:, P, :, : slots.start].mean(axis=1), given_kw)
 
     def _refusal(self, request_kw: Array, slots: slice, source: str) -> list[str]:
         band, times = self._band, self.result.scenario.profiles.time

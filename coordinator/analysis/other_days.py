@@ -35,12 +35,13 @@ def band_on(band: Band, day: Profiles) -> Band:
         else:
             true = true.uncontrolled()
             own[...] = KW_PER_MW * true.fallback_setpoints
-        devices[item.id] = true
+        devices[item.id] = true.recharging() if planned.recharges else true
     buses = tuple(
         replace(bus, devices=tuple(devices[d.id] for d in bus.devices), ranges=None)
         for bus in problem.buses
     )
-    goal = replace(problem.goal, baseline="chosen")  # any baseline is the forecast day's
+    # Any baseline is the forecast day's, and so is any demand on the order of the edges.
+    goal = replace(problem.goal, baseline="chosen", recharge=False)
     certain = replace(scenario, profiles=day, forecast=Forecast())
     return Band(certain, Problem(buses, tuple(devices.values()), goal), kw)
 

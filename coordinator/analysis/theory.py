@@ -1,7 +1,10 @@
-"""The paper's Section III as functions. None of them solves anything, or looks at a voltage."""
+"""The paper's Section III as functions. None of them solves anything, or looks at a voltage.
+
+They speak of the paper's ordered trajectories, whether or not a scenario lets stores recharge.
+"""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -77,8 +80,16 @@ def width_bound(scenario: Subject = "ieee37", *, set: Overrides | None = None) -
 
 def _problem(subject: Subject, overrides: Overrides | None) -> tuple[Scenario, Problem]:
     if not isinstance(subject, Result):
-        scenario = load(subject, overrides)
+        scenario = _ordered(load(subject, overrides))
         return scenario, build_problem(scenario)
     if overrides:
         raise InputError("set: cannot change a finished run; pass its `scenario` instead")
-    return subject.scenario, subject.problem.with_fallback(subject.summary["lost"])
+    scenario = _ordered(subject.scenario)
+    problem = subject.problem if scenario is subject.scenario else build_problem(scenario)
+    return scenario, problem.with_fallback(subject.summary["lost"])
+
+
+def _ordered(scenario: Scenario) -> Scenario:
+    if not scenario.objective.recharge:
+        return scenario
+    return replace(scenario, objective=replace(scenario.objective, recharge=None))

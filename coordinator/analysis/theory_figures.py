@@ -37,12 +37,13 @@ def theory_figures(
     """Return the summary's `KEYS`, from its status, `lost`, `tolerance` and bound, and the tables.
 
     Both bounds hold for the devices' width under any utility. All is None without a band, and
-    for one that is firm or offered around a schedule, of which the theory does not speak.
+    for one of which the theory does not speak: firm, around a schedule, or with recharge.
     """
     if summary["lost"]:
         problem = problem.with_fallback(summary["lost"])
     is_optimal = summary["status"] in ("converged", "degraded")
-    if not is_optimal or has_schedule(problem) or problem.is_firm or not problem.weights.any():
+    is_the_papers = not (has_schedule(problem) or problem.is_firm or problem.goal.recharge)
+    if not (is_optimal and is_the_papers and problem.weights.any()):
         return cast(TheoryFigures, dict.fromkeys(KEYS))
     geometric, own = Basin.for_geomean(problem), Basin.of(problem)
     setpoints = setpoints_kw(tables["devices"], problem) / KW_PER_MW

@@ -46,7 +46,7 @@ from feederflex.coordinator.results.result import Result, read_run
 from feederflex.coordinator.results.summary import input_warnings
 from feederflex.coordinator.results.tables import Table, write_columns
 from feederflex.coordinator.settings.warnings import scenario_warnings
-from feederflex.scenarios.arrays import KW_PER_MW
+from feederflex.scenarios.arrays import KW_PER_MW, Array
 from feederflex.scenarios.errors import InputError
 from feederflex.scenarios.inputs.schema import as_path
 from feederflex.scenarios.staging import replacing_together, settle
@@ -301,10 +301,12 @@ def _record_checks(result: Result, band: Band) -> Iterator[Check]:
 
 def _limit_checks(band: Band) -> Iterator[Check]:
     network = band.problem.network_model
-    method = network.phrases.method
+    method, in_order = network.phrases.method, "every upper set-point is at or above its lower one"
+    if band.crossing_kw.any():
+        in_order += ", but where a store recharges; its levels and the band's edges are in order"
     checks: list[tuple[str, Sequence[BreachKind], str]] = [
         ("devices", DEVICE_LIMITS, "every range, rating, charge and temperature limit holds"),
-        ("ordering", ORDER_LIMITS, "every upper set-point is at or above its lower one"),
+        ("ordering", ORDER_LIMITS, in_order),
         ("voltages", VOLTAGE_LIMITS, f"every limit holds, {method}"),
     ]
     if network.keeps_ratings:
@@ -322,7 +324,8 @@ def _dispatch_check(band: Band, seed: int) -> Check:
     affordable = min(int(_NUMBERS_IN_ALL // size), _MOST_DISPATCHES) // network.flow_cost
     count = max(affordable, _FEWEST_DISPATCHES)
     faults = _dispatch_faults(band, count, at_once=int(_NUMBERS_AT_ONCE // size) + 1, seed=seed)
-    met = f"{count:,} random requests are met{network.phrases.where_met} within every limit"
+    tried = "hard sequences of requests" if band.crossing_kw.any() else "random requests"
+    met = f"{count:,} {tried} are met{network.phrases.where_met} within every limit"
     return _check("dispatches", faults, met)
 
 
@@ -337,10 +340,26 @@ def _ranges_check(band: Band, seed: int) -> Check:
     return _check("ranges", faults, other_days.promise_in_words(band, days))
 
 
+def request_shares(count: int, slots: int, seed: int, with_runs: bool) -> Array:
+    """Return [sequence, slot]: how far up the band each request lies.
+
+    Jumps from edge to edge are the hardest on a battery. If it recharges, so are long runs along
+    one edge and then the other, which take it to a planned level and make it leave that in full.
+    """
+    rng = np.random.default_rng(seed)
+    shares = rng.random((count, slots))
+    shares[::2] = shares[::2].round()
+    if with_runs:
+        runs = len(shares[::4])
+        turns = rng.random((runs, slots)) < np.linspace(0, 4 / slots, runs)[:, None]
+        shares[::4] = (np.arange(runs)[:, None] + turns.cumsum(axis=1)) % 2
+        shares[:2] = [[0.0], [1.0]]
+    return shares
+
+
 def _dispatch_faults(band: Band, count: int, at_once: int, seed: int) -> Iterator[str]:
     up, low = band.edges_kw
-    shares = np.random.default_rng(seed).random((count, len(up)))
-    shares[::2] = shares[::2].round()  # jumps from edge to edge are the hardest on a battery
+    shares = request_shares(count, len(up), seed, with_runs=bool(band.crossing_kw.any()))
     for start in range(0, count, at_once):
         requests = low + shares[start : start + at_once] * (up - low)
         kw = band.follow(requests, slice(None))

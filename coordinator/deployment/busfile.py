@@ -31,6 +31,8 @@ def write_bus(path: Path, bus: Bus, goal: Goal | None) -> None:
     del data["name"]
     if not bus.ranges:
         del data["ranges"]
+    if any(device.recharges for device in bus.devices):
+        data["recharge"] = True
     text = json.dumps(data, allow_nan=False, default=_as_lists)
     path.write_text(text + "\n", encoding="utf-8")
 
@@ -42,6 +44,8 @@ def read_bus(path: Path) -> tuple[Bus, Goal | None]:
         data = msgspec.json.decode(text, type=dict[str, Any])
         data = upgrade_bus(data, check_format(RawTable(dict(data), str(path)), FORMAT))
         bus = msgspec.convert(data | {"name": data["bus"]}, Bus, dec_hook=_array)
+        if msgspec.convert(data.get("recharge", False), bool):
+            bus = dataclasses.replace(bus, devices=tuple(d.recharging() for d in bus.devices))
         goal = None if bus.line else msgspec.convert(data["goal"], Goal, dec_hook=_array)
         _check_shapes(bus, goal)
         if (bus.wiring is None) == (bus.power_flow == "phases"):

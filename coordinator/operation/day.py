@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from feederflex.agents.delivery import Reading, resting
+from feederflex.agents.delivery import Reading, recharging_powers, resting
 from feederflex.agents.hosting.notices import Acted, Adopted, Settled
 from feederflex.coordinator.analysis.requests import Requests, in_kw, requested_kw
 from feederflex.coordinator.operation import outages
@@ -66,6 +66,7 @@ class Day:
         for row, device in enumerate(devices):
             if device.size > 0:
                 self._rows[device.bus].append(row)
+        self._recharging = [row for row, device in enumerate(devices) if device.recharges]
         loaded, none = np.full((len(devices), 2, 2, slots), np.nan), np.empty(0)
         self.state: DayState = supervisor.history.day or DayState(
             {}, none, loaded, none, self._plant.unused, moved=supervisor.history.moved
@@ -101,6 +102,7 @@ class Day:
             case Adopted(bus, setpoints, spent, expected):
                 self._expect(expected)
                 self.state.loaded[self._rows[bus], ..., -setpoints.shape[-1] :] = setpoints
+                self.state.loaded_from[bus] = self._fallback.shape[-1] - setpoints.shape[-1]
                 self.state.spent[bus] = max(spent, self.state.spent.get(bus, spent))
             case Acted(bus, slot, _, _, spent):
                 self.state.spent[bus] = max(spent, self.state.spent.get(bus, spent))
@@ -211,6 +213,7 @@ class Day:
         state, rest = self.state, np.s_[..., self.state.slot :]
         setpoints, at_rest = state.loaded[rest].copy(), self._at_rest(rest)
         for bus in self._supervisor.lost:
+            self._recharge(self._rows[bus], at_rest)
             setpoints[self._rows[bus]] = at_rest[self._rows[bus], :, None]
         setpoints = np.where(np.isnan(setpoints), self._fallback[rest][:, :, None], setpoints)
         unplanned = [bus for bus, rows in self._rows.items() if np.isnan(at_rest[rows]).any()]
@@ -252,8 +255,11 @@ class Day:
         state, driver = self.state, self._driver
         up, low = state.edges_kw[:, state.slot].tolist()
         request_kw, self._asked_in = self._request_kw(), state.slot
-        # The devices' own edges lie beyond a firm band's, by what it withholds.
-        above, below = (KW_PER_MW * self._problem.withheld[:, state.slot]).tolist()
+        # The devices' own edges lie beyond a firm band's, by what it withholds. And stores that
+        # recharge take no share, so the others span more than the offer.
+        upper, lower = state.loaded[self._recharging, P, :, state.slot].T
+        beyond = self._problem.withheld[:, state.slot] + np.nansum((lower - upper).clip(0)) / 2
+        above, below = (KW_PER_MW * beyond).tolist()
         reading = Reading(state.slot, 0, min(max(request_kw, low), up), up + above, low - below)
         ends_at = driver.clock() + self._slot_s
         self._acted, self._behind = {}, set()
@@ -315,7 +321,24 @@ class Day:
         for bus, acted in self._acted.items():
             if acted.setpoints is not None:
                 setpoints[self._rows[bus]] = acted.setpoints
+        self._recharge(self._recharging, setpoints[..., None])
         return self._plant.apply(self.state.slot, setpoints, self.state.used)
+
+    def _recharge(self, rows: list[int], setpoints: Array) -> None:
+        """Let stores go by their own levels, in those slots from now in which they recharge.
+
+        `setpoints` is [device, P or Q, slot], and is changed in place. Like resting, this is what a
+        device does alone, with the schedule that it was loaded with.
+        """
+        state, devices = self.state, self._problem.devices
+        for row in (row for row in rows if devices[row].recharges):
+            first = state.loaded_from.get(devices[row].bus, 0)
+            given = [powers[row, P] for powers in state.powers[first:]]
+            for ahead in range(setpoints.shape[-1]):
+                planned = state.loaded[[row], P, :, first : state.slot + ahead + 1]
+                for power in recharging_powers([devices[row]], planned, np.array([given])).values():
+                    setpoints[row, P, ahead] = power
+                given.append(setpoints[row, P, ahead])
 
     def _at_rest(self, slots: Any) -> Array:
         return resting(self.state.loaded[slots], self._fallback[slots])

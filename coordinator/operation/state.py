@@ -30,3 +30,4 @@ class DayState:
     was_moved: bool = False  # and then handed back
     # By device: its fallback for the last slots, as its agent last corrected it.
     expected: dict[str, Array] = field(default_factory=dict)
+    loaded_from: dict[str, int] = field(default_factory=dict)  # by bus: its schedule's first slot

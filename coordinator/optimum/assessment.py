@@ -30,6 +30,8 @@ from feederflex.coordinator.optimum.objective import objective_of
 from feederflex.scenarios.arrays import KW_PER_MW, LOW, UP, Array, P, Q
 from feederflex.scenarios.devices.kind import DeviceKind, StoreKind
 from feederflex.scenarios.devices.limits import Device
+from feederflex.scenarios.devices.recharging import uncrossed
+from feederflex.scenarios.devices.store import decayed
 from feederflex.scenarios.model import Scenario
 from feederflex.scenarios.problem import Problem
 
@@ -49,6 +51,7 @@ class BreachKind(Enum):
     COLLAPSE = auto()  # infinite
     OVERLOAD = auto()  # % of the line's rating
     BASELINE = auto()  # kW by which the band leaves out the uncontrolled power
+    CROSSED_EDGES = auto()  # kW by which stores that recharge put the lower edge above the upper
 
 
 DEVICE_LIMITS = (
@@ -58,7 +61,7 @@ DEVICE_LIMITS = (
     BreachKind.LOW_LEVEL,
     BreachKind.HIGH_LEVEL,
 )
-ORDER_LIMITS = BreachKind.ACTIVE_ORDER, BreachKind.REACTIVE_ORDER
+ORDER_LIMITS = BreachKind.ACTIVE_ORDER, BreachKind.REACTIVE_ORDER, BreachKind.CROSSED_EDGES
 VOLTAGE_LIMITS = BreachKind.OVERVOLTAGE, BreachKind.UNDERVOLTAGE, BreachKind.COLLAPSE
 
 
@@ -95,7 +98,7 @@ class Assessment:
     @cached_property
     def breaches(self) -> list[Breach]:
         """Those of devices, then buses, lines and the band. In each group the worst is first."""
-        cases = self.problem.network_model.cases(self.setpoints)
+        cases = self.problem.cases(self.setpoints)
         excess = limits.network_excess(self.problem, cases)
         groups = (
             _device_breaches(self.scenario, self.problem, self.setpoints),
@@ -111,7 +114,7 @@ class Assessment:
     @cached_property
     def voltage_breach_pu(self) -> float:
         """The most by which a voltage passes its limit on either edge, however little that is."""
-        return limits.network_excess(self.problem, self.setpoints).worst_pu
+        return limits.network_excess(self.problem, self.problem.extremes(self.setpoints)).worst_pu
 
     @cached_property
     def merit(self) -> float:
@@ -175,14 +178,20 @@ def _device_excesses(
     outside = np.maximum(above, below)
     yield BreachKind.ACTIVE_RANGE, outside[P]
     yield BreachKind.REACTIVE_RANGE, outside[Q]
-    yield BreachKind.ACTIVE_ORDER, setpoints[P, LOW] - setpoints[P, UP]
+    disorder, reached = setpoints[P, LOW] - setpoints[P, UP], setpoints
+    if device.store and device.recharges:  # whose levels alone are in order
+        disorder = decayed(disorder, device.store.keep)
+        reached = np.concatenate([setpoints, uncrossed(setpoints[:, :2])], axis=1)
+    yield BreachKind.ACTIVE_ORDER, disorder
     if scenario.objective.ordering == "all":
         yield BreachKind.REACTIVE_ORDER, setpoints[Q, LOW] - setpoints[Q, UP]
     if device.rating:
-        yield BreachKind.INVERTER_RATING, np.hypot(setpoints[P], setpoints[Q]) - device.rating
+        yield BreachKind.INVERTER_RATING, np.hypot(reached[P], reached[Q]) - device.rating
     if device.store and isinstance(item, StoreKind):
         dynamics = item.dynamics(scenario.profiles, scenario.slot_minutes)
         levels = dynamics.levels(setpoints[P])
+        if device.recharges:
+            levels[:2] = dynamics.level_range(setpoints[P])
         too_empty, too_full = BreachKind.LOW_LEVEL, BreachKind.HIGH_LEVEL
         if item.sign < 0:  # such as a cooled room, whose level falls as it stores more
             too_empty, too_full = too_full, too_empty
@@ -215,6 +224,9 @@ def _baseline_breaches(problem: Problem, setpoints: Array) -> Iterator[Breach]:
     shortfall_kw = limits.shortfall_kw(problem, setpoints)
     if shortfall_kw.max() > DEVICE_ACCURACY:
         yield Breach(BreachKind.BASELINE, "", _worst_slot(shortfall_kw), shortfall_kw.max())
+    crossing_kw = limits.crossing_kw(problem, setpoints)
+    if crossing_kw.max() > DEVICE_ACCURACY:
+        yield Breach(BreachKind.CROSSED_EDGES, "", _worst_slot(crossing_kw), crossing_kw.max())
 
 
 def _worst_slot(excess: Array | Mask) -> int:

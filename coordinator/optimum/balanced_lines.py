@@ -5,9 +5,10 @@ import numpy as np
 from scipy import sparse
 
 from feederflex.coordinator.optimum.firmness import firm_margins, unmetered
-from feederflex.coordinator.optimum.fleet import Constraints, Fleet, column
+from feederflex.coordinator.optimum.fleet import Constraints, Fleet, column, offered_within_ratings
 from feederflex.coordinator.optimum.lines import Lines
 from feederflex.scenarios.arrays import LOW, UP, Array, P, Q
+from feederflex.scenarios.devices.recharging import MOST_RATING_MARGIN
 from feederflex.scenarios.networks import ac
 from feederflex.scenarios.networks.days import FALL, RISE
 from feederflex.scenarios.networks.linear import LinearNetwork
@@ -40,7 +41,7 @@ class LinearLines(Lines):
         self._voltage_unit = np.abs(raised.voltage[1:] - middle).max(initial=SMALLEST_VOLTAGE_UNIT)
         self._lowest = (column([bus.v_min for bus in buses]) - middle) / self._voltage_unit
         self._highest = (column([bus.v_max for bus in buses]) - middle) / self._voltage_unit
-        self._margins = firm_margins(problem, around)
+        self._margins = firm_margins(problem, None if around is None else problem.extremes(around))
         if self._margins:
             self._lowest += self._margins.voltage[FALL, 1:] / self._voltage_unit
             self._highest -= self._margins.voltage[RISE, 1:] / self._voltage_unit
@@ -85,6 +86,10 @@ class AcLines(LinearLines):
         self._problem, self._unmetered = problem, unmetered(problem, around)
         self._leaving = np.zeros((self._shape[0], 2, 2, self._shape[1]))
         self._squared = np.full_like(self._leaving[:, P], problem.substation.v_min)
+        offered, self._kept_around = None, np.zeros_like(fleet.middle[P])
+        if around is not None and fleet.recharging:
+            offered, planned = problem.flow(around), problem.extremes(around)
+            self._kept_around, around = (around - planned)[:, P, UP], planned
         if around is not None:
             around = ac.with_middle(around)
             flow, lossless = problem.flow(around), problem.flow(around, LinearNetwork)
@@ -104,16 +109,29 @@ class AcLines(LinearLines):
             - current[:, side]
             for side in (UP, LOW)
         }
+        # The meter reads the offered edges, whose flows differ where stores recharge.
+        self._offered_leaving, self._offered_squared = self._leaving, self._squared
+        self._rating_margins = np.zeros(self._shape)
+        if offered is not None:
+            further = offered.loading.max(axis=1) - flow.loading[:, :2].max(axis=1)
+            self._rating_margins = np.nan_to_num(further[1:]).clip(0)
+            self._offered_leaving = np.where(offered.is_solved, offered.leaving[1:], self._leaving)
+            self._offered_squared = np.where(offered.is_solved, offered.voltage[1:], self._squared)
+        if fleet.recharging:
+            self._beyond = _stores_beyond(problem, fleet.recharging)
         self._impedance = np.array([(line.r, line.x) for line in self._lines]).T[..., None]
 
     def constraints(self, breach: cp.Expression | float = 0.0) -> Constraints:
         yield from super().constraints(breach)
+        yield from offered_within_ratings(self._fleet)
         if not (rows := [row for row, line in enumerate(self._lines) if line.rating]):
             return
         rating = column([self._lines[row].rating or 0.0 for row in rows])
         allowed = (cp.Constant(np.ones(self._shape)) + breach)[rows]
         if self._margins:
             allowed -= self._margins.rating[1:][rows]
+        if self._fleet.recharging:  # as the agents do, for the loading on the offered edges
+            allowed -= (self._rating_margins[rows] / rating).clip(max=MOST_RATING_MARGIN)
         if nudges := self._fleet.nudges:
             allowed += (nudges.rating[1:][rows] / rating) @ np.ones((1, self._shape[1]))
         for side in (UP, LOW):
@@ -128,13 +146,14 @@ class AcLines(LinearLines):
 
     def meter(self, side: int) -> cp.Expression:
         """On the lower edge losses count as they stand, so that burning power earns nothing."""
-        per_square = self._impedance[P] / self._squared[:, side]
+        per_square = self._impedance[P] / self._offered_squared[:, side]
         edge = super().meter(side) - self._unmetered[side]
         if side == LOW:
-            lost = per_square * np.square(self._leaving[:, :, LOW]).sum(axis=1)
+            lost = per_square * np.square(self._offered_leaving[:, :, LOW]).sum(axis=1)
             return edge - lost.sum(axis=0)
         sizes = self._typical_flows[:, None]  # each cone's variable is near 1, or Clarabel stalls
-        squares = sum(cp.square(cp.multiply(1 / sizes, self._export(n, UP))) for n in (P, Q))
+        exports = (self._offered_export(power) for power in (P, Q))
+        squares = sum(cp.square(cp.multiply(1 / sizes, export)) for export in exports)
         return edge - cp.sum(cp.multiply(per_square * sizes**2, squares), axis=0)
 
     def lowest(self) -> cp.Expression:
@@ -142,7 +161,15 @@ class AcLines(LinearLines):
         edge, most = super().meter(LOW), self._problem.uncontrolled_flow.losses.sum(axis=0)
         if nudges := self._fleet.nudges:
             edge, most = edge + nudges.lowest, most + nudges.usual_losses
-        return edge - cp.minimum(cp.sum(self._lost(P, LOW), axis=0) + self._unmetered[LOW], most)
+        offered, planned = (
+            np.square(leaving[:, :, LOW]).sum(axis=1) / squared[:, LOW]
+            for leaving, squared in (
+                (self._offered_leaving, self._offered_squared),
+                (self._leaving, self._squared),
+            )
+        )
+        lost = self._lost(P, LOW) + self._impedance[P] * (offered - planned)
+        return edge - cp.minimum(cp.sum(lost, axis=0) + self._unmetered[LOW], most)
 
     def with_charges(
         self, objective: cp.Expression, loss_price: float, damping: float, slots: int
@@ -184,6 +211,17 @@ class AcLines(LinearLines):
     def _export(self, power: int, side: int) -> cp.Expression:
         return self._middle.leaving[1:, power] - self._power_unit * self._flow[power, side]
 
+    def _offered_export(self, power: int) -> cp.Expression:
+        """The flows on the offered upper edge: the planned ones, less what is kept back."""
+        export = self._export(power, UP)
+        if not self._fleet.recharging:
+            return export
+        # The lines beyond then lose less or more. That counts as it stands.
+        shift = (self._offered_leaving - self._leaving)[:, power, UP]
+        if power == Q:
+            return export + shift
+        return export + shift + self._beyond @ (self._fleet.kept(UP) - self._kept_around)
+
     def _lost(self, power: int, side: int) -> cp.Expression:
         return cp.multiply(self._impedance[power], self._current[side])
 
@@ -195,6 +233,16 @@ class AcLines(LinearLines):
         return super()._drop(side) + cp.multiply(
             per_current / self._voltage_unit, self._current[side]
         )
+
+
+def _stores_beyond(problem: Problem, rows: list[int]) -> sparse.csr_array:
+    """Return [line, device], which is 1 where one of these devices lies beyond a line."""
+    beyond = sparse.lil_array((len(problem.buses) - 1, len(problem.devices)))
+    for row in rows:
+        bus = problem.bus_index[problem.devices[row].bus]
+        while line := problem.buses[bus].line:
+            beyond[bus - 1, row], bus = 1.0, problem.bus_index[line.parent]
+    return sparse.csr_array(beyond)
 
 
 def _within(powers: list[cp.Expression], most: cp.Expression) -> cp.Constraint:

@@ -11,8 +11,9 @@ import numpy as np
 from scipy import sparse
 
 from feederflex.coordinator.optimum.prices import Nudges
-from feederflex.scenarios.arrays import LOW, SIDES, UP, Array, P, Q
+from feederflex.scenarios.arrays import LOW, SIDES, UP, Array, Mask, P, Q
 from feederflex.scenarios.devices.limits import Device
+from feederflex.scenarios.devices.recharging import offered
 from feederflex.scenarios.problem import Problem
 
 Constraints = Iterator[cp.Constraint]
@@ -37,24 +38,38 @@ class Fleet:
             for power in (P, Q)
             for side in (UP, LOW)
         }
+        self.recharging = [
+            row for row, d in enumerate(self.devices) if d.recharges and self.free[P, row].any()
+        ]
+        # The width that each of those keeps back, in units of its reach, where it has any.
+        self.may_keep = np.zeros_like(self.free[P])
+        self.may_keep[self.recharging] = self.free[P, self.recharging]
+        self.kept_share = cp.Variable(int(self.may_keep.sum())) if self.recharging else None
 
     def offset(self, power: int, side: int) -> cp.Expression:
         """Each set-point's distance from its middle, in MW or Mvar."""
-        free, reach = self.free[power], self.reach[power]
-        spread = sparse.diags_array(reach.ravel()).tocsc()[:, free.ravel()]
-        return cp.reshape(spread @ self.position[power, side], free.shape, order="C")
+        return _spread(self.position[power, side], self.free[power], self.reach[power])
+
+    def kept(self, side: int) -> cp.Expression:
+        """What each device that keeps width back adds to an edge, in MW."""
+        assert self.kept_share is not None
+        return -float(SIDES[side, 0]) * _spread(self.kept_share, self.may_keep, self.reach[P])
+
+    def offered(self, side: int) -> cp.Expression:
+        """The `offset` of each device's offered active power."""
+        return self.offset(P, side) + self.kept(side) if self.recharging else self.offset(P, side)
 
     @property
     def width(self) -> cp.Expression:
         if self.nudges:
             return self.edge(UP) - self.edge(LOW)
-        width = cp.sum(self.offset(P, UP) - self.offset(P, LOW), axis=0)
+        width = cp.sum(self.offered(UP) - self.offered(LOW), axis=0)
         return width - self._withheld.sum(axis=0)
 
     def edge(self, side: int) -> cp.Expression:
         """The devices' summed active power, by slot, less what a firm band cannot count on."""
         middle = self.middle[P].sum(axis=0) - SIDES[side] * self._withheld[side]
-        edge = middle + cp.sum(self.offset(P, side), axis=0)
+        edge = middle + cp.sum(self.offered(side), axis=0)
         return edge + cp.sum(self.nudges.injected[P, side], axis=0) if self.nudges else edge
 
     def setpoints(self) -> Array:
@@ -63,11 +78,19 @@ class Fleet:
             free = self.free[power]
             if free.any():
                 setpoints[power, side, free] += self.reach[power, free] * position.value
-        return np.moveaxis(setpoints, 2, 0)
+        if self.recharging:
+            setpoints = np.concatenate([setpoints, [[self.kept(s).value for s in (UP, LOW)]]])
+        return offered(np.moveaxis(setpoints, 2, 0), np.array([d.rating for d in self.devices]))
+
+
+def _spread(values: cp.Expression, free: Mask, reach: Array) -> cp.Expression:
+    """Return [device, slot], with each of the values times its reach at a free entry."""
+    spread = sparse.diags_array(reach.ravel()).tocsc()[:, free.ravel()]
+    return cp.reshape(spread @ values, free.shape, order="C")
 
 
 def device_constraints(fleet: Fleet) -> Constraints:
-    for limits in (_power_limits, _inverter_ratings, _charge_limits, _ordering):
+    for limits in (_power_limits, _inverter_ratings, _charge_limits, _ordering, _recharging):
         yield from limits(fleet)
 
 
@@ -102,7 +125,7 @@ def _charge_limits(fleet: Fleet) -> Constraints:
     ideal = [n for n, s in stores.items() if s.keep == s.loss == 1 and not fleet.middle[P, n].any()]
     for rows in filter(None, (ideal, sorted(stores.keys() - ideal))):
         unit = fleet.reach[P, rows].max(axis=1, keepdims=True)
-        up, low = (fleet.offset(P, side)[rows] / unit for side in (UP, LOW))
+        up, low = (fleet.offered(side)[rows] / unit for side in (UP, LOW))
         rooms = np.stack([stores[row].rooms for row in rows], axis=1) / unit
         if rows is ideal:
             yield from (cp.cumsum(up, axis=1) <= rooms[UP], -cp.cumsum(low, axis=1) <= rooms[LOW])
@@ -129,6 +152,33 @@ def _ordering(fleet: Fleet) -> Constraints:
     """(9b)."""
     for power in (P, Q) if fleet.ordering == "all" else (P,):
         yield fleet.position[power, UP] >= fleet.position[power, LOW]
+
+
+def _recharging(fleet: Fleet) -> Constraints:
+    """A store keeps back no more than its width, and its two levels stay in order."""
+    if fleet.kept_share is None:
+        return
+    rows, is_kept = fleet.recharging, fleet.may_keep[fleet.free[P]]
+    yield fleet.kept_share >= 0
+    yield fleet.kept_share <= (fleet.position[P, UP] - fleet.position[P, LOW])[is_kept]
+    unit = fleet.reach[P, rows].max(axis=1, keepdims=True)
+    width = (fleet.offered(UP) - fleet.offered(LOW))[rows] / unit
+    keep = column([store.keep for row in rows if (store := fleet.devices[row].store)])
+    apart, earlier = cp.Variable(width.shape, nonneg=True), sparse.eye_array(width.shape[1], k=1)
+    yield apart - cp.multiply(keep, apart @ earlier) == width
+
+
+def offered_within_ratings(fleet: Fleet) -> Constraints:
+    """Leave each store's reactive power room at both its offered powers, so that none gives way.
+
+    Under AC flow a round's model is then made around the very set-points that were solved for.
+    """
+    ratings = np.array([device.rating for device in fleet.devices])
+    at = np.nonzero(fleet.may_keep & (ratings > 0)[:, None])
+    for side in (UP, LOW) if len(at[0]) else ():
+        p = (fleet.middle[P][at] + fleet.offered(side)[at]) / ratings[at[0]]
+        q = (fleet.middle[Q][at] + fleet.offset(Q, side)[at]) / ratings[at[0]]
+        yield cp.SOC(np.ones(len(at[0])), cp.vstack([p, q]), axis=0)
 
 
 def _box(device: Device) -> Array:

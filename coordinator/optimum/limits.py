@@ -128,6 +128,16 @@ def shortfall_kw(problem: Problem, setpoints: Array) -> Array:
     return np.where(np.isnan(shortfall), np.inf, shortfall)
 
 
+def crossing_kw(problem: Problem, setpoints: Array) -> Array:
+    """Return by slot how far recharging stores have put the meter's lower edge above its upper."""
+    if not problem.must_order_edges:
+        return np.zeros(setpoints.shape[-1])
+    edges = setpoints[:, :, :2]
+    is_recharging = (problem.extremes(edges) != edges).any(axis=(0, 1, 2))
+    up_kw, low_kw = metered_kw(problem, KW_PER_MW * edges)
+    return np.where(is_recharging, np.nan_to_num(low_kw - up_kw).clip(0), 0.0)
+
+
 def limits_pu(problem: Problem) -> Array:
     """Return the voltage limits that a band must keep, as [lower or upper, place, 1, 1].
 
@@ -182,22 +192,22 @@ def network_excess(problem: Problem, setpoints: Array) -> NetworkExcess:
 
 def network_breach(problem: Problem, setpoints: Array) -> float:
     """Return a band's worst breach of a voltage limit or rating, as a multiple of the accuracy."""
-    excess = network_excess(problem, problem.network_model.cases(setpoints))
+    excess = network_excess(problem, problem.cases(setpoints))
     of_voltage = excess.worst_pu / VOLTAGE_ACCURACY_PU
     return float(max(of_voltage, excess.worst_overload / RATING_ACCURACY))
 
 
 def margins(problem: Problem, setpoints: Array) -> Margins:
     """Return the room that a band leaves to each of the feeder's limits."""
-    flow = problem.flow(problem.network_model.cases(setpoints))
-    low, high = firm_limits_pu(problem, setpoints)
+    cases = problem.cases(setpoints)
+    flow, (low, high) = problem.flow(cases), firm_limits_pu(problem, cases)
     to_upper, to_lower = high - flow.voltage_pu, flow.voltage_pu - low
     fixed = slice(flow.network.voltage_places.varying.start or 0)
     to_upper[fixed] = to_lower[fixed] = np.inf
     return Margins(
         upper_pu=to_upper.min(axis=1),
         lower_pu=to_lower.min(axis=1),
-        rating=(usable_ratings(problem, setpoints) - flow.rating_shares).min(axis=1),
+        rating=(usable_ratings(problem, cases) - flow.rating_shares).min(axis=1),
     )
 
 

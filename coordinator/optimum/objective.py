@@ -68,7 +68,8 @@ class BandObjective(ABC):
         even_kw, price = self.even_width_kw(setpoints), self.problem.loss_price
         if not price:
             return even_kw
-        return float(even_kw * np.exp(-price * limits.mean_losses(self.problem, setpoints)))
+        losses = limits.mean_losses(self.problem, self.problem.extremes(setpoints))
+        return float(even_kw * np.exp(-price * losses))
 
     @property
     @abstractmethod
@@ -161,6 +162,15 @@ class BandObjective(ABC):
             return []
         rooms = self._rooms_around_baseline(lines.meter(UP), lines.lowest())
         return [room / self._typical_width() >= -shortfall for room in rooms]
+
+    def order_constraints(self, fleet: Fleet, lines: Lines) -> list[cp.Constraint]:
+        """Keep the band's edges in order, where stores that recharge could make them cross."""
+        if not self.problem.must_order_edges or limits.required_power(self.problem) is not None:
+            return []
+        widths = [lines.meter(UP) - lines.meter(LOW)]
+        if self.problem.network_model.has_losses and not self.problem.goal.market:
+            widths.append(fleet.width)
+        return [(width + _SLACK) / self._typical_width() >= 0 for width in widths]
 
     def _rooms_around_baseline(
         self, upper: cp.Expression, lower: cp.Expression

@@ -153,6 +153,7 @@ def solve_around(
     objective, fleet = objective_of(problem), Fleet(problem, nudges)
     lines = model_lines(problem, fleet, around)
     value, constraints = objective.expression(fleet, lines, even_width(problem, around))
+    constraints += objective.order_constraints(fleet, lines)
     if nudges:
         constraints += nudges.constraints
     value = lines.with_charges(value, problem.loss_price, damping, objective.counted_slots)
@@ -190,7 +191,8 @@ def _best_band(problem: Problem) -> Reference:
         return solve_around(problem, around, damping)
 
     def measure(setpoints: Array) -> _RoundFigures:
-        shortfall = limits.shortfall_kw(problem, setpoints).max() / _SETTLED_SHORTFALL_KW
+        missed_kw = limits.shortfall_kw(problem, setpoints), limits.crossing_kw(problem, setpoints)
+        shortfall = np.max(missed_kw) / _SETTLED_SHORTFALL_KW
         breach = max(limits.network_breach(problem, setpoints), _SETTLED_BREACH * shortfall)
         return _RoundFigures(objective_of(problem).score_kw(setpoints), breach)
 

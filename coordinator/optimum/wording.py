@@ -27,6 +27,7 @@ _BREACHES = {
     BreachKind.COLLAPSE: ("bus {}", ""),
     BreachKind.OVERLOAD: ("line {}", "% over its rating"),
     BreachKind.BASELINE: ("the band", "kW short of the uncontrolled power"),
+    BreachKind.CROSSED_EDGES: ("the band", "kW higher at its lower edge than at its upper"),
 }
 _PLURALS = {"bus": "buses", "line": "lines", "slot": "slots"}
 _MOST_NAMED = 3

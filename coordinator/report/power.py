@@ -42,9 +42,10 @@ def filling_chart(result: Result, axis: Axis, is_ac: bool) -> Chart:
         style = f"store-{number % _STORE_COLOURS} solid"
         name = label.lower() if label[1:].islower() else label
         series.append(Series(name, style, top_kw, base_kw, is_stacked=True))
+    ideal = "ideal water-filling" + (", with no recharge" if result.problem.goal.recharge else "")
     series += [
         Series("width at the meter" if is_ac else "width", "upper", result.width_kw),
-        Series("ideal water-filling", "ink dashed", water_level(result).width_kw),
+        Series(ideal, "ink dashed", water_level(result).width_kw),
     ]
     return Chart("Its width, and what provides it (kW)", axis, series)
 

@@ -43,18 +43,20 @@ def _fleet(label: str, stores: Sequence[StoreKind], result: Result, axis: Axis) 
     (level, unit), adds_up = stores[0].level, stores[0].adds_up
     power_kw = of_devices(result, "p_{}_kw", stores)
     # [store, upper, lower, floor or ceiling, slot]
+    recharges = result.scenario.objective.recharge
     levels = np.array(
         [
-            [*one.levels(kw, *terms), *one.level_limits(*terms)]
+            [*(one.level_range if recharges else one.levels)(kw, *terms), *one.level_limits(*terms)]
             for one, kw in zip(stores, power_kw, strict=True)
         ]
     )
 
     def pair(name: str, kw: Array, what: str, shown: Array) -> list[Chart]:
         limits = Series("limits", "limit edged hollow", shown[3], shown[2])
+        spanned = [Series(f"range of {level}", "band", shown[0], shown[1])] if recharges else []
         return [
             Chart(f"{name}: power (kW exported)", axis, sides(kw)),
-            Chart(f"{name}: {what} ({unit})", axis, [limits, *sides(shown)]),
+            Chart(f"{name}: {what} ({unit})", axis, [limits, *spanned, *sides(shown)]),
         ]
 
     def own(row: int) -> list[Chart]:

@@ -207,13 +207,12 @@ def _can_round(problem: Problem, setpoints: Array) -> bool:
 
 
 def levels_of(scenario: Scenario, p_kw: Array) -> Array:
-    """Return each store's level after each slot, from [device, ..., slot]. Others have NaN."""
-    levels = np.full_like(p_kw, np.nan)
+    """Return each store's level after each slot, from [device, slot] or [device, side, slot]."""
+    levels, is_range = np.full_like(p_kw, np.nan), scenario.objective.recharge and p_kw.ndim == 3
     for row, device in enumerate(scenario.devices):
         if isinstance(device, StoreKind):
-            levels[row] = rounded(
-                device.levels(p_kw[row], scenario.profiles, scenario.slot_minutes)
-            )
+            find = device.level_range if is_range else device.levels
+            levels[row] = rounded(find(p_kw[row], scenario.profiles, scenario.slot_minutes))
     return levels
 
 

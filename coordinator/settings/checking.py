@@ -95,6 +95,17 @@ def check_fits(settings: Settings, problem: Problem, plan: Plan) -> None:
             f"--algorithm {settings.algorithm}: knows only balanced feeders. {advice}. "
             "Or import the feeder with --balanced"
         )
+    if problem.goal.recharge and "recharge" not in supports:
+        raise InputError(
+            f"--algorithm {settings.algorithm}: cannot plan stores that recharge, since it does "
+            "not carry the width that they keep back. Use admm or pcpm, or leave out "
+            "objective.recharge"
+        )
+    if problem.goal.recharge and settings.curve:
+        raise InputError(
+            "--curve: cuts each iterate to the limits slot by slot, which stores that recharge do "
+            "not allow; convergence.csv has the progress"
+        )
     prices_each_edge = problem.goal.market or problem.goal.baseline == "uncontrolled"
     if prices_each_edge and "reserve" not in supports:
         raise InputError(

@@ -129,6 +129,10 @@ class StoreKind(DeviceKind):
         """Return the level after each slot of `p_kw`, whose last axis is the slots."""
         return self.sign * self.dynamics(profiles, slot_minutes).levels(p_kw / KW_PER_MW)
 
+    def level_range(self, p_kw: Array, profiles: Profiles, slot_minutes: float) -> Array:
+        """Return the two levels between which it stays if it recharges, from [UP or LOW, slot]."""
+        return self.sign * self.dynamics(profiles, slot_minutes).level_range(p_kw / KW_PER_MW)
+
     def level_limits(self, profiles: Profiles, slot_minutes: float) -> Array:
         """Return the limits on the level: [lowest or highest, slot]."""
         dynamics = self.dynamics(profiles, slot_minutes)

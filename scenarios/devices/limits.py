@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from feederflex.scenarios.arrays import Array, P, Q
+from feederflex.scenarios.devices.recharging import RechargingStore
 from feederflex.scenarios.devices.store import Store
 
 
@@ -32,13 +33,17 @@ class Device:
         """The range of active power in each slot, zero where the device offers no width."""
         width: Array = self.upper[P] - self.lower[P]
         if self.store:
-            width[: self.store.first_open_slot(self.lower[P], self.upper[P])] = 0
+            width[self.store.closed_slots(self.lower[P], self.upper[P])] = 0
         return width
 
     @property
     def reach(self) -> Array:
         """The most width that it could offer in each slot, with all its storage spent there."""
         return np.minimum(self.power_range, self.store.room) if self.store else self.power_range
+
+    @property
+    def recharges(self) -> bool:
+        return bool(self.store and self.store.recharges and self.size)
 
     @property
     def fallback_setpoints(self) -> Array:
@@ -63,6 +68,12 @@ class Device:
         assert self.store
         active = self.store.uncontrolled_power(self.fallback[P], self.lower[P], self.upper[P])
         return replace(self, fallback=np.stack([active, self.fallback[Q]]))
+
+    def recharging(self) -> "Device":
+        """Return the device with any store free to recharge."""
+        if not (store := self.store):
+            return self
+        return replace(self, store=RechargingStore(store.rooms, store.keep, store.loss))
 
     def uncontrolled(self) -> "Device":
         """Return the device held at its fallback."""

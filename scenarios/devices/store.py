@@ -9,10 +9,11 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate
+from typing import ClassVar
 
 import numpy as np
 
-from feederflex.scenarios.arrays import LOW, UP, Array
+from feederflex.scenarios.arrays import LOW, UP, Array, Mask
 
 _ROUNDING = 1e-9
 LEAST_KEPT = 1e-6  # of the level in one slot, since we divide by it
@@ -29,6 +30,8 @@ class Store:
     rooms: Array  # [UP or LOW, slot]
     keep: float = 1.0
     loss: float = 1.0
+
+    recharges: ClassVar[bool] = False  # whether its trajectories may cross
 
     @cached_property
     def supply(self) -> Array:
@@ -54,7 +57,7 @@ class Store:
         carried = used * self.keep ** np.arange(1, len(least) + 1)
         rooms = self.rooms[:, first:] + [-carried, carried]
         flat_out = [self.used(least), -decayed(most, self.keep)]
-        return Store(np.maximum(rooms, flat_out), self.keep, self.loss)
+        return replace(self, rooms=np.maximum(rooms, flat_out))
 
     def with_gain(self, gain: Array, first: int, used: float, least: Array, most: Array) -> "Store":
         """Return the store whose surroundings add so much power to its level, from one slot on.
@@ -100,14 +103,17 @@ class Store:
         unkept = np.flatnonzero(lowest - highest > _ROUNDING * np.abs([least, most]).max())
         return int(unkept[0]) if len(unkept) else None
 
-    def first_open_slot(self, least: Array, most: Array) -> int:
-        """Return the first slot that can have width. Before it, only one trajectory is allowed."""
+    def closed_slots(self, least: Array, most: Array) -> Mask:
+        """Return the slots with no width: all up to the last that must end at a fixed level."""
+        return np.logical_or.accumulate(self._ends_fixed(least, most)[::-1])[::-1]
+
+    def _ends_fixed(self, least: Array, most: Array) -> Mask:
         steps = np.maximum(most, self.loss * most), -least
         up, low = (
             _walk(min, self.keep, 0.0, *pair) for pair in zip(steps, self.rooms, strict=True)
         )
-        closed = np.flatnonzero(up + low <= _ROUNDING * (most - least).max())
-        return int(closed[-1]) + 1 if len(closed) else 0
+        is_fixed: Mask = up + low <= _ROUNDING * (most - least).max()
+        return is_fixed
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,6 +150,14 @@ class Dynamics:
         """Return the level after each slot of `power`, which may stop before the last."""
         drawn = decayed(np.maximum(self.fill * power, self.draw * power), self.keep)
         return self.idle[: power.shape[-1]] - drawn
+
+    def level_range(self, powers: Array) -> Array:
+        """Return a recharging store's lowest and highest levels, from [UP or LOW, slot].
+
+        The highest counts no losses in discharge, since the store may have stayed idle instead.
+        """
+        highest = self.idle[: powers.shape[-1]] - self.fill * decayed(powers[LOW], self.keep)
+        return np.array([self.levels(powers[UP]), highest])
 
     @cached_property
     def safe_levels(self) -> tuple[Array, Array]:

@@ -34,6 +34,10 @@ from feederflex.scenarios.model import KINDS, Line, Objective, Scenario
 from feederflex.scenarios.profiles import Profiles
 
 _VOLTAGE_LIMITS = "v_min_pu", "v_max_pu"
+_NEEDS_RISING_VOLTAGES = (
+    "leaves devices at different points between their set-points, so the limits hold only if "
+    "every voltage rises with every injection"
+)
 
 
 def validated(draft: Draft, mistakes: Mistakes) -> Scenario | None:
@@ -91,6 +95,8 @@ def validated(draft: Draft, mistakes: Mistakes) -> Scenario | None:
         _check_reserve(objective, draft.objective, mistakes)
     lists: dict[str, Any] = {kind: items.pop(kind) for kind in FEEDER_LISTS}
     feeder = replace(feeder, **lists)
+    if objective.recharge and (obstacle := feeder.obstacle_to_recharge(objective.ordering)):
+        mistakes.add(draft.objective, "recharge", f"{_NEEDS_RISING_VOLTAGES}, {obstacle}")
     scenario = Scenario(
         heading.name, heading.slot_minutes, profiles, feeder, objective=objective, **items
     )

@@ -17,10 +17,11 @@ from feederflex.agents.algorithms.admm.rounds import ROUNDS_STATE, Rounds
 from feederflex.agents.algorithms.base import Iterate, Neighbours
 from feederflex.agents.algorithms.state import Stored
 from feederflex.protocol.messages import Shapes
-from feederflex.scenarios.arrays import Array
+from feederflex.scenarios.arrays import Array, P
 
 
 class AsyncAdmm(Rounds, Admm):
+    supports = Admm.supports - {"recharge"}
     _stored = Stored(2, (*STATE, *ROUNDS_STATE), {1: upgrades.admm_from_version_2})
 
     @staticmethod
@@ -47,7 +48,7 @@ class AsyncAdmm(Rounds, Admm):
         children = zip(self.below, self.children_h, strict=True)
         assumed = [sweep.add_product(child["f"].copy(), h, y) for child, h in children]
         neighbours.send_down(self._downward(y, assumed))
-        return self._move_targets(flow)
+        return self._move_targets(flow, self.y[P])
 
     def _whole_h(self) -> Array:
         return sweep.changes(np.full_like(self.h, np.nan), self.h)

@@ -26,7 +26,7 @@ from typing import Any
 import numpy as np
 
 from feederflex.agents.algorithms import upgrades
-from feederflex.agents.algorithms.admm import penalties, sweep
+from feederflex.agents.algorithms.admm import kept, penalties, sweep
 from feederflex.agents.algorithms.admm.line import LineState
 from feederflex.agents.algorithms.admm.penalties import REVIEWS, running_mean
 from feederflex.agents.algorithms.admm.targets import Targets
@@ -35,7 +35,7 @@ from feederflex.agents.algorithms.state import Stored
 from feederflex.agents.site import Site
 from feederflex.protocol.encodings import coarse
 from feederflex.protocol.messages import Fields, Shapes
-from feederflex.scenarios.arrays import Array, P, Q
+from feederflex.scenarios.arrays import KEPT, Array, P, Q
 from feederflex.scenarios.networks.network import Branch
 
 POWERS, V = slice(0, 2), 2  # the rows of y and of f
@@ -49,7 +49,7 @@ STATE = (
 
 
 class Admm(Targets):
-    supports = frozenset({"ac", "reserve"})
+    supports = frozenset({"ac", "reserve", "recharge"})
     _stored = Stored(3, STATE, {1: upgrades.admm_from_version_1, 2: upgrades.admm_from_version_2})
 
     def __init__(self, site: Site, params: Mapping[str, Any]) -> None:
@@ -77,6 +77,7 @@ class Admm(Targets):
             "y": vector,  # down
             "stiffness": (-1,),  # down, at a review: the inverse of the next step scales
             "reach": (3,),  # down, in `start`
+            **kept.shapes(slots),
         }
 
     def hand_over(self) -> Any:
@@ -90,7 +91,8 @@ class Admm(Targets):
 
     def take_over(self, earlier: Any) -> None:
         self.mean_setpoints, prices, self.own_rho, self.own_target, of_line = earlier
-        self.device_target = self.mean_setpoints + prices / self.device_rho
+        costs = kept.device_costs(self.site.devices, prices, prices[P])
+        self.device_target = self.mean_setpoints + costs / self.device_rho
         if self.flows:
             self.flows.rho, self.flows.target = of_line
 
@@ -117,7 +119,7 @@ class Admm(Targets):
 
     async def iterate(self, neighbours: Neighbours) -> Iterate:
         self.count += 1
-        return self._move_targets(await self._project_onto_network(neighbours))
+        return self._move_targets(*await self._project_onto_network(neighbours))
 
     def magnitudes(self) -> Mapping[str, Array]:
         power, slope = self.site.power_scale, self.site.voltage_scale
@@ -130,10 +132,16 @@ class Admm(Targets):
 
     # Step 1: the nearest point on the network equations.
 
-    async def _project_onto_network(self, neighbours: Neighbours) -> Array:
-        """Find this bus's y. Return the flow on its line, which is right if that has a rating."""
+    async def _project_onto_network(self, neighbours: Neighbours) -> tuple[Array, Array]:
+        """Find this bus's y.
+
+        Return the flow on its line, which is right if that has a rating, and the band's own cost,
+        which is right if a store at or beyond this bus recharges.
+        """
         site, is_review = self.site, self.count in REVIEWS
-        f = self._subtree_offset(neighbours, await neighbours.from_children())
+        children = await neighbours.from_children()
+        f = self._subtree_offset(neighbours, children)
+        kept_back = kept.of_subtree(site.devices, self.device_target, self.device_rho, children)
         flow = f[POWERS]
         if self.flows and site.ac and self.flows.update_curvature(site.ac, self.step_scale):
             self.needs_refresh = True
@@ -148,12 +156,16 @@ class Admm(Targets):
             upward["answer"] = answer
             if is_review:
                 upward["drift"] = self.movement.ravel()
-            neighbours.send_up(upward)
-            y_above = self._hear_parent(line, await neighbours.from_parent(), f)
+            neighbours.send_up(upward | kept_back.as_fields() if kept_back else upward)
+            parent = await neighbours.from_parent()
+            y_above, band_cost = self._hear_parent(line, parent, f), self.y[P]
+            if kept.BAND_COST in parent:
+                band_cost = parent[kept.BAND_COST] * self.step_scale
             if line.rating:
                 flow = sweep.add_product(parent_f, self.h, y_above)[POWERS]
         else:
-            self.y = self._substation_y(f, self.step_scale)
+            self.y = self._substation_y(f, self.step_scale, kept_back)
+            band_cost = self.y[P]
             if is_review:
                 self._review_step_scale(self.movement)
         downward = {}
@@ -161,13 +173,14 @@ class Admm(Targets):
             downward["y"] = _with_prices_times(self.y, 1 / self.step_scale)
             if self._may_change_step_scale:
                 downward["stiffness"] = 1 / self.next_step_scale
-        neighbours.send_down([downward] * len(site.children))
-        return flow
+        with_cost = downward | {kept.BAND_COST: band_cost / self.step_scale} if kept_back else {}
+        neighbours.send_down([with_cost if kept.TARGET in own else downward for own in children])
+        return flow, band_cost
 
     def _subtree_offset(self, neighbours: Neighbours, children: list[Fields]) -> Array:
         """Return f at this bus, but for its own voltage's term. Take in the children's news."""
         f = np.zeros((3, 2, self.site.slots))
-        f[POWERS] = self.site.fixed + self.device_target.sum(axis=0)
+        f[POWERS] = self.site.fixed + self.device_target[:, :KEPT].sum(axis=0)
         for index, message in enumerate(children):
             if "H" in message:
                 self.children_h[index] = sweep.changed(self.children_h[index], message["H"])
@@ -190,11 +203,15 @@ class Admm(Targets):
         self.y = sweep.y_from_parent(line, self.g, f, y_above, self._line_curvature)
         return y_above
 
-    def _substation_y(self, f: Array, step_scale: Array | float) -> Array:
+    def _substation_y(
+        self, f: Array, step_scale: Array | float, kept_back: kept.Kept | None = None
+    ) -> Array:
         """Return the y at which the feeder offers the band that the objective then wants."""
         assert self.site.utility
-        y = np.zeros_like(f)
-        y[P] = self.site.utility.clearing_costs(f[P], -self.h[P, P], step_scale)
+        y, free, compliance = np.zeros_like(f), f[P], -self.h[P, P]
+        if kept_back:
+            free, compliance = free + kept_back.target, compliance + kept_back.compliance
+        y[P] = self.site.utility.clearing_costs(free, compliance, step_scale)
         return y
 
     def _y_above(self) -> Array:
@@ -234,10 +251,11 @@ class Admm(Targets):
 
     # Step 2: this bus's own limits.
 
-    def _move_targets(self, flow: Array) -> Iterate:
+    def _move_targets(self, flow: Array, band_cost: Array) -> Iterate:
         """Move each target, from this bus's y and the flow on its line."""
         site, step_scale = self.site, self.step_scale
-        setpoints, device_excess = self._move_device_targets(self.y[POWERS])
+        costs = kept.device_costs(site.devices, self.y[POWERS], band_cost)
+        setpoints, device_excess = self._move_device_targets(costs)
         if site.line:
             voltage, voltage_excess = self._move_limit_targets(self.y[V])
             multipliers = self.own_rho * voltage_excess

@@ -10,7 +10,7 @@ import numpy as np
 
 from feederflex.agents.compiled.machine_code import kernel
 from feederflex.agents.site import Site
-from feederflex.scenarios.arrays import Array
+from feederflex.scenarios.arrays import KEPT, Array
 
 FLOWS = slice(0, 2)
 VOLTAGE = 2
@@ -43,7 +43,10 @@ class DirectBusProblem:
         self._site, self._steps = site, steps
         self._slopes = site.line.slopes if site.line else (0.0, 0.0)
 
-    def solve(self, previous: Array, predicted: Predicted) -> tuple[Array, Array]:
+    def solve(
+        self, previous: Array, predicted: Predicted, kept: Array | None = None
+    ) -> tuple[Array, Array]:
+        """`kept` is each device's target for the width that it keeps back. It moves in place."""
         site, rows = self._site, len(previous)
         own, above, below = predicted
         per_p, per_q = self._slopes
@@ -57,5 +60,9 @@ class DirectBusProblem:
         new[VOLTAGE] = allowed
         if rows > DEVICES.start:
             targets = new[DEVICES].reshape(-1, 2, 2, site.slots)
-            targets[...] = site.devices.project(targets)
+            if kept is not None and site.devices.has_kept:
+                nearest = site.devices.project(np.concatenate([targets, kept[:, None]], axis=1))
+                targets[...], kept[...] = nearest[:, :KEPT], nearest[:, KEPT]
+            else:
+                targets[...] = site.devices.project(targets)
         return new, multipliers

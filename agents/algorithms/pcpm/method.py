@@ -22,6 +22,7 @@ import numpy as np
 
 from feederflex.agents.algorithms import upgrades
 from feederflex.agents.algorithms.base import Iterate, Neighbours
+from feederflex.agents.algorithms.pcpm import kept
 from feederflex.agents.algorithms.pcpm.bus_problem import (
     DEVICES,
     FLOWS,
@@ -35,8 +36,8 @@ from feederflex.agents.algorithms.pcpm.halpern import Halpern
 from feederflex.agents.algorithms.state import Stored
 from feederflex.agents.compiled.machine_code import kernel
 from feederflex.agents.site import Site
-from feederflex.protocol.messages import Shapes
-from feederflex.scenarios.arrays import Array, P, Q
+from feederflex.protocol.messages import Fields, Shapes
+from feederflex.scenarios.arrays import KEPT, Array, P, Q
 
 UPWARD, DOWNWARD = "P_Q_v", "alpha_gamma_nu"
 FIRST_FLOWS, FIRST_VOLTAGE = "P_Q", "v"
@@ -52,7 +53,7 @@ STATE = "point", "anchor", "count", "restarted_at", "ratings"
 
 class Pcpm(Halpern):
     parameters = MappingProxyType({"mu": (0, inf), "eta": (0, inf)})
-    supports = frozenset({"ac", "reserve"})
+    supports = frozenset({"ac", "reserve", "recharge"})
     _stored = Stored(2, STATE, {1: upgrades.pcpm_from_version_1})
 
     def __init__(self, site: Site, params: Mapping[str, Any]) -> None:
@@ -62,6 +63,8 @@ class Pcpm(Halpern):
             primal_steps[:], dual_steps[:] = self._steps_given
         if site.line is None:
             dual_steps[Q] = 0  # the transmission grid supplies any reactive power
+            if site.utility and site.utility.stores_recharge and not any(self._steps_given):
+                dual_steps[P] /= 2  # the width that stores keep back joins this balance
         elif site.ac:  # the rating is a disc, which needs one step for both flows
             primal_steps[FLOWS] = primal_steps[FLOWS].min()
         self._band_step, self._dual_steps = primal_steps[P], dual_steps[:, None, None]
@@ -70,7 +73,7 @@ class Pcpm(Halpern):
         self._nothing = np.zeros((3, 2, site.slots))
 
         variables = np.zeros((len(primal_steps), 2, site.slots))
-        variables[DEVICES] = site.devices.widest().reshape(-1, 2, site.slots)
+        variables[DEVICES] = site.devices.widest()[:, :KEPT].reshape(-1, 2, site.slots)
         self.point = self.anchor = [variables, np.zeros((len(dual_steps), 2, site.slots))]
         self.ratings = np.zeros(0)
 
@@ -81,6 +84,7 @@ class Pcpm(Halpern):
             DOWNWARD: (3, 2, slots),
             FIRST_FLOWS: (2, 2, slots),
             FIRST_VOLTAGE: (2, slots),
+            **kept.shapes(slots),
         }
 
     @cached_property
@@ -105,10 +109,13 @@ class Pcpm(Halpern):
         site, variables = self.site, self.point[0]
         devices = variables[DEVICES].reshape(-1, 2, 2, site.slots)
         variables[FLOWS] = -site.fixed - devices.sum(axis=0)
-        for message in await neighbours.from_children():
+        children = await neighbours.from_children()
+        for message in children:
             variables[FLOWS] += message[FIRST_FLOWS]
+        if "recharge" in self.supports:
+            self.point[2:] = kept.first_point(site, children, self.point[2:])
         if line := site.line:
-            neighbours.send_up({FIRST_FLOWS: variables[FLOWS]})
+            neighbours.send_up({FIRST_FLOWS: variables[FLOWS]} | self._kept_flow)
             above = (await neighbours.from_parent())[FIRST_VOLTAGE]
             variables[VOLTAGE] = line.far_voltage(above, -variables[FLOWS])
         neighbours.send_down([{FIRST_VOLTAGE: variables[VOLTAGE]}] * len(site.children))
@@ -116,8 +123,9 @@ class Pcpm(Halpern):
     async def iterate(self, neighbours: Neighbours) -> Iterate:
         site, (previous, multipliers, *_) = self.site, self.point
         if site.line:
-            neighbours.send_up({UPWARD: previous[LINE]})
-        step = self._dual_steps * self._residuals(await neighbours.from_children())
+            neighbours.send_up({UPWARD: previous[LINE]} | self._kept_flow)
+        children = await neighbours.from_children()
+        step = self._dual_steps * self._residuals(children)
         corrected = multipliers + step
         predicted = corrected + step  # (16)
         own, below = predicted[_BALANCE], self._nothing[0]
@@ -125,10 +133,23 @@ class Pcpm(Halpern):
         for branch, nu in zip(site.children, predicted[_LINES], strict=True):
             messages.append({DOWNWARD: np.concatenate([own, nu[None]])})
             below = below + branch.gain * nu
+        if self._carries_kept:
+            beta, predicted_beta = self._kept_multipliers(children, own)
+            for message, child in zip(messages, children, strict=True):
+                if kept.FLOW in child:
+                    message[kept.BETA] = predicted_beta
         neighbours.send_down(messages)
 
-        above = (await neighbours.from_parent())[DOWNWARD] if site.line else self._nothing
-        new, limit_multipliers, more = self._solve(previous, Predicted(own, above, below))
+        parent = await neighbours.from_parent() if site.line else {DOWNWARD: self._nothing}
+        prediction = Predicted(own, parent[DOWNWARD], below)
+        if self._carries_kept:
+            above = parent.get(kept.BETA, predicted_beta)
+            steps = np.append(self._primal_steps[P], self._primal_steps[DEVICES][::2])
+            widths = kept.descended(site, self.point[2], steps, predicted_beta, above)
+            problem, more = DirectBusProblem(site, self._primal_steps), [widths, beta]
+            new, limit_multipliers = problem.solve(previous, prediction, widths[kept.DEVICES])
+        else:
+            new, limit_multipliers, more = self._solve(previous, prediction)
         prices = None
         if site.utility:  # (17). The substation's first row is the import, -p0.
             target = self._band_step * own[P] - previous[P]
@@ -140,17 +161,37 @@ class Pcpm(Halpern):
             export, self.ratings = site.ac.nearest(-new[FLOWS], self._primal_steps[P])
             new[FLOWS] = -export
         self._move_towards([new, corrected, *more])
-        return Iterate(new[DEVICES].reshape(-1, 2, 2, site.slots), limit_multipliers, prices)
+        setpoints = new[DEVICES].reshape(-1, 2, 2, site.slots)
+        if site.devices.has_kept:
+            setpoints = np.concatenate([setpoints, more[0][kept.DEVICES, None]], axis=1)
+        return Iterate(setpoints, limit_multipliers, prices)
 
     def rating_multipliers(self) -> Array:
         return self.ratings
+
+    @property
+    def _carries_kept(self) -> bool:
+        """Whether a store at or beyond this bus recharges. The point then ends as `kept` says."""
+        return len(self.point) > 2 and "recharge" in self.supports
+
+    @property
+    def _kept_flow(self) -> Fields:
+        return {kept.FLOW: self.point[2][kept.LINE]} if self._carries_kept else {}
+
+    def _kept_multipliers(self, children: list[Fields], own: Array) -> tuple[Array, Array]:
+        """Return β corrected, and predicted. The substation has only α, which is in `own`."""
+        widths, beta = self.point[2:]
+        if not self.site.line:
+            return beta, own[P]
+        step = self._dual_steps[P] * kept.residual(widths, children)
+        return beta + step, beta + 2 * step
 
     def _solve(self, previous: Array, predicted: Predicted) -> tuple[Array, Array, list[Array]]:
         """Solve (18). Return its answer, the voltage multipliers, and any further variables."""
         return *self._problem.solve(previous, predicted), []
 
     def _bus_problem(self, site: Site) -> BusProblem:
-        if site.devices.solver == "direct":
+        if site.devices.solver == "direct" or site.devices.has_kept:
             return DirectBusProblem(site, self._primal_steps)
         from feederflex.agents.algorithms.pcpm.modelled import CvxpyBusProblem
 
@@ -168,6 +209,8 @@ class Pcpm(Halpern):
             kernel("add_child")(
                 residuals, variables, message[UPWARD], row, 2 * slots, *branch.slopes, branch.gain
             )
+        if not site.line and self._carries_kept:
+            residuals[P] += kept.residual(self.point[2], children)
         return residuals
 
 

@@ -25,6 +25,7 @@ DYNAMICS_WEIGHT, ENERGY_SCALE = 3.0, 0.1
 
 
 class PcpmSplit(Pcpm):
+    supports = Pcpm.supports - {"recharge"}
     _stored = Stored(2, STATE, {1: upgrades.pcpm_from_version_1})
 
     def __init__(self, site: Site, params: Mapping[str, Any]) -> None:
