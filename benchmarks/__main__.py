@@ -20,6 +20,7 @@ GROUPS = (
     "networks",
     "operation",
     "learning",
+    "firm",
     "curves",
     "offers",
     "scale",

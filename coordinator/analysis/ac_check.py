@@ -38,8 +38,9 @@ class AcCheck:
         slots = _by_side(
             p_kw=metered[P], q_kvar=metered[Q], loss_kw=losses, v_min_pu=lowest, v_max_pu=highest
         )
+        width_kw = metered[P, UP] - metered[P, LOW] - KW_PER_MW * problem.withheld.sum(axis=0)
         figures = {
-            "geomean_width_kw": geomean(metered[P, UP] - metered[P, LOW], problem.weights),
+            "geomean_width_kw": geomean(width_kw, problem.weights),
             "peak_loss_kw": losses.max(),
             "v_min_pu": lowest.min(),
             "v_max_pu": highest.max(),

@@ -252,7 +252,14 @@ def _replayed(result: Result, file: Path, seed: int, progress: bool) -> Verifica
         return Verification(result.folder, (Check("against", None, "there is no band to replay"),))
     Progress(progress).say(f"replaying the band in {file.name}")
     found = Against.of(band, file, seed)
-    check = _check("against", found.faults, found.otherwise)
+    faults, otherwise = list(found.faults), found.otherwise
+    if band.problem.is_firm:
+        days = other_days.trial_days(band.scenario, seed)
+        for name, day in zip(("most", "least"), days, strict=False):
+            on_day = Against.of(other_days.band_on(band, day), file, seed)
+            faults += (f"on the day of {name} injection, {fault}" for fault in on_day.faults)
+        otherwise += ", and so on the days of most and of least injection"
+    check = _check("against", faults, otherwise)
     return Verification(result.folder, (check,), tuple(found.warnings), against=found.figures)
 
 

@@ -115,6 +115,11 @@ def why_infeasible(problem: Problem) -> str:
     """Say which demands cannot be met, and where."""
     if unpromised := _slots_without_firm_width(problem):
         return wording.unpromised_in_words(problem, unpromised)
+    cause = _unmet_demands(problem)
+    return f"to hold on every day within the ranges, {cause}" if problem.is_firm else cause
+
+
+def _unmet_demands(problem: Problem) -> str:
     shortfall = _least_shortfall(problem)
     if shortfall.any():
         return wording.uncontained_in_words(problem, shortfall)

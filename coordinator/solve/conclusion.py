@@ -168,7 +168,7 @@ def _compare_with_bound(
 def _why_infeasible(band: Assessment, reports: dict[str, Report], has_lost_buses: bool) -> str:
     problem = band.problem
     # The prices cannot tell which demand is to blame.
-    if limits.required_power(problem) is not None or problem.withheld.any():
+    if limits.required_power(problem) is not None or problem.is_firm:
         from feederflex.coordinator.optimum.solver import why_infeasible
 
         return why_infeasible(problem)
