@@ -67,7 +67,7 @@ class Projector:
 
         # The limits, laid out as the kernels take them.
         self._box = np.array([device.lower, device.upper])
-        self._q_max = float(device.upper[Q].max())  # an inverter's, each way and in every slot
+        self._q_max = float(device.upper[Q].max())  # a store's, each way and in every slot
         rows = [device.lower[P], device.upper[P]]
         if device.store:
             self._supply = _with_a_way_through(device, device.store).supply
@@ -99,9 +99,7 @@ class Projector:
             if not self._search(point, warm_start, scale, _MOST_STEPS):
                 self._search_in_stages(point, target, warm_start, scale)
         elif rating := self.device.rating:
-            kernel("project_inverter")(
-                point, self._active_limits, self._slots, self._order_reactive, self._q_max, rating
-            )
+            kernel("project_inverter")(point, self._box, self._slots, self._order_reactive, rating)
         else:
             kernel("project_load")(point, self._box, self._slots, self._order_reactive)
 
@@ -149,7 +147,6 @@ class Projector:
             rows,
             self._slots,
             self._order_reactive,
-            self._q_max,
             self.device.rating,
             self.size,
             _FAR_STEP,

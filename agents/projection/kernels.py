@@ -59,12 +59,12 @@ def project_load(point_at: Output, limits_at: Input, slots: int, order_q: int) -
 
 
 def project_inverter(
-    point_at: Output, limits_at: Input, slots: int, order_q: int, q_max: float, rating: float
+    point_at: Output, limits_at: Input, slots: int, order_q: int, rating: float
 ) -> None:
-    """Project a point in place onto (5) and (9b). `limits` is [least or most p, slot]."""
-    point, limits = carray(point_at, (4, slots)), carray(limits_at, (2, slots))
+    """Project a point in place onto (5) and (9b). `limits` is as for `project_load`."""
+    point, limits = carray(point_at, (4, slots)), carray(limits_at, (2, 2, slots))
     for t in range(slots):
-        slot_limits = limits[0, t], limits[1, t], q_max, rating
+        slot_limits = limits[0, 0, t], limits[1, 0, t], limits[1, 1, t], rating
         point[0, t], point[1, t], point[2, t], point[3, t] = project_slot(
             point[0, t], point[1, t], point[2, t], point[3, t], slot_limits, order_q != 0
         )
@@ -79,7 +79,6 @@ def bound_earnings(
     rows: int,
     slots: int,
     order_q: int,
-    q_max: float,
     rating: float,
     size: float,
     far_step: float,
@@ -105,7 +104,7 @@ def bound_earnings(
             c = prices[row, 0, t], prices[row, 1, t], prices[row, 2, t], prices[row, 3, t]
             p_up, p_low = near[0, t] + step * c[0], near[1, t] + step * c[1]
             q_up, q_low = near[2, t] + step * c[2], near[3, t] + step * c[3]
-            p_min, p_max = limits[0, 0, t], limits[1, 0, t]
+            p_min, p_max, q_max = limits[0, 0, t], limits[1, 0, t], limits[1, 1, t]
             if rating > 0:
                 p_up, p_low, q_up, q_low = project_slot(
                     p_up, p_low, q_up, q_low, (p_min, p_max, q_max, rating), order_q != 0

@@ -55,7 +55,7 @@ class BandObjective(ABC):
 
     @abstractmethod
     def edges_kw(self, setpoints: Array) -> Array:
-        """Return the power by which merit is measured, from [device, P or Q, ...]."""
+        """Return the power by which merit is measured, from [device, P or Q, ..., edge, slot]."""
 
     @abstractmethod
     def merit_of_edges(self, edges_kw: Array) -> float:

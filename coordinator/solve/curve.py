@@ -144,18 +144,19 @@ class Curve:
         shape = len(iterates), 2, 2 * count, problem.substation.slots
         with np.errstate(all="ignore"):  # a diverging method's numbers can be anything
             device_breach = move_within_devices(problem, iterates)
-            trajectories = iterates.reshape(shape)
-            excess = limits.network_excess(problem, trajectories)
+            # A firm band's margins are each iterate's own. Otherwise all are solved at once.
+            batches = np.split(iterates.reshape(shape), count if problem.deviations else 1, axis=2)
+            excesses = [limits.network_excess(problem, batch) for batch in batches]
             cut, is_safe = cut_to_limits(problem, iterates)
-            safe_edges = _edges_kw(problem, cut.reshape(shape)).reshape(count, -1)
+            safe_edges = _edges_kw(problem, cut).reshape(count, -1)
         safe_edges[~is_safe] = 0.0
         columns: list[ArrayLike] = [
             costs,
-            _worst_by_iterate(excess.voltage_pu),
-            _worst_by_iterate(excess.overload),
+            _worst_by_iterate(np.hstack([excess.voltage_pu for excess in excesses])),
+            _worst_by_iterate(np.hstack([excess.overload for excess in excesses])),
             device_breach,
             [limits.shortfall_kw(problem, iterates[:, :, n]).max() for n in range(count)],
-            _edges_kw(problem, trajectories).reshape(count, -1),
+            _edges_kw(problem, iterates).reshape(count, -1),
             safe_edges,
         ]
         self._rows.extend(np.column_stack(columns))
@@ -167,9 +168,9 @@ def _worst_by_iterate(excess: Array) -> Array:
     return np.asarray(np.abs(excess).max(axis=(0, 2), initial=0.0).reshape(-1, 2).max(axis=1))
 
 
-def _edges_kw(problem: Problem, trajectories: Array) -> Array:
+def _edges_kw(problem: Problem, setpoints: Array) -> Array:
     """Return [iterate, UP or LOW, slot]: the powers by which merit is measured."""
-    edges = objective_of(problem).edges_kw(trajectories)
+    edges = objective_of(problem).edges_kw(setpoints)
     return np.reshape(edges, (-1, 2, problem.substation.slots))
 
 

@@ -18,8 +18,8 @@ import sys
 import numpy as np
 from feederflex.agents.compiled.machine_code import is_compiled, kernel
 was_cached = is_compiled()
-point, limits = np.array([3.0, -1.0, 4.0, 0.0]), np.array([0.0, 1.0])
-kernel("project_inverter")(point, limits, 1, 1, 1.0, 1.0)
+point, limits = np.array([3.0, -1.0, 4.0, 0.0]), np.array([0.0, -1.0, 1.0, 1.0])
+kernel("project_inverter")(point, limits, 1, 1, 1.0)
 assert np.allclose(point, [0.6, 0, 0.8, 0]), point
 print("numba" if "numba" in sys.modules else "cached" if was_cached else "compiled")
 """
@@ -28,7 +28,7 @@ ALLOCATING = """
 import numpy as np
 from feederflex.agents.projection import kernels
 def project_inverter(
-    point: kernels.Output, limits: kernels.Input, count: int, slots: int, q: float, s: float
+    point: kernels.Output, limits: kernels.Input, count: int, slots: int, s: float
 ) -> None:
     for index, value in enumerate(np.array([0.6, 0, 0.8, 0]).repeat(count)):
         point[index] = value
@@ -60,14 +60,14 @@ def test_once_compiled_the_kernels_load_without_numba(caplog):
 @pytest.mark.parametrize(
     "arguments",
     [
-        (np.zeros(4, np.float32), np.ones(2), 1, 1, 1.0, 1.0),
-        (np.zeros(4, ">f8"), np.ones(2), 1, 1, 1.0, 1.0),
-        (np.zeros(8)[::2], np.ones(2), 1, 1, 1.0, 1.0),
-        (np.frombuffer(bytes(32)), np.ones(2), 1, 1, 1.0, 1.0),
-        (np.zeros(4), None, 1, 1, 1.0, 1.0),
-        (np.zeros(4), np.ones(2), 1.0, 1, 1.0, 1.0),
-        (np.zeros(4), np.ones(2), 1, 1, 1.0, "1"),
-        (np.zeros(4), np.ones(2), 1, 1, 1.0),
+        (np.zeros(4, np.float32), np.ones(4), 1, 1, 1.0),
+        (np.zeros(4, ">f8"), np.ones(4), 1, 1, 1.0),
+        (np.zeros(8)[::2], np.ones(4), 1, 1, 1.0),
+        (np.frombuffer(bytes(32)), np.ones(4), 1, 1, 1.0),
+        (np.zeros(4), None, 1, 1, 1.0),
+        (np.zeros(4), np.ones(4), 1.0, 1, 1.0),
+        (np.zeros(4), np.ones(4), 1, 1, "1"),
+        (np.zeros(4), np.ones(4), 1, 1),
     ],
 )
 def test_a_kernel_refuses_arguments_of_the_wrong_kind(arguments):
@@ -76,9 +76,9 @@ def test_a_kernel_refuses_arguments_of_the_wrong_kind(arguments):
 
 
 def test_a_kernel_takes_a_read_only_input_and_keeps_no_reference():
-    point, limits = np.full(4, 3.0), np.frombuffer(bytes(16))
+    point, limits = np.full(4, 3.0), np.frombuffer(np.array([0.0, -1, 0, 1]).tobytes())
     before = sys.getrefcount(point)
-    assert machine_code.kernel("project_inverter")(point, limits, np.int64(1), True, 1, 1) is None
+    assert machine_code.kernel("project_inverter")(point, limits, np.int64(1), True, 1) is None
     assert sys.getrefcount(point) == before
     assert point.tolist() == [0, 0, 1, 1]
 

@@ -115,6 +115,27 @@ def test_agents_find_the_central_band(scenario, algorithm):
     assert result.device_width_kw == pytest.approx(centrally(scenario).device_width_kw, 2e-3)
 
 
+def test_pv_that_must_run_leaves_its_inverter_room():
+    keys = {"pv.min_fraction": 0.5, "pv.rating_kva": 250, "feeder.v_max_pu": 0.997}
+    line = {"from": "a", "to": "b", "r_ohm": 0.05, "x_ohm": 0.05}
+    result = simulate(one_line({"sun": 0.2}, **keys, **{"feeder.lines": [line]}), algorithm="admm")
+    # On the brightest day 120 kW happen, and 80 more may be added, which leaves 150 kvar.
+    assert result.status == "converged", result.reason
+    assert result.devices["q_up_kvar"][2] == pytest.approx(-150, abs=0.01)
+
+
+@slow
+def test_a_curve_and_a_safe_band_are_firm(tmp_path):
+    scenario = with_spread(real_feeder(0, 6, 6, tight=True), 0.1, 0.01)
+    options = {"curve": True, "anytime": True, "max_iterations": 30}
+    result = feederflex.run(scenario, runtime="sim", out=tmp_path, **options)
+    assert result.status == "safe", result.reason
+    assert_verified(result)
+    gap = 1 - result.device_width_kw / centrally(scenario).device_width_kw
+    assert 0 < gap <= result.proved_gap
+    assert np.abs(result.curve["safe_gap"] - gap).min() < 0.01
+
+
 @slow
 def test_pandapower_finds_no_breach_on_any_day(tmp_path):
     scenario = with_spread(real_feeder(1, 6, 6, tight=True), **{"pv.min_fraction": 0.3})
