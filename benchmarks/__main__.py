@@ -26,6 +26,7 @@ GROUPS = (
     "scale",
     "files",
     "checking",
+    "verifying",
     "deployment",
     "huge",
 )
