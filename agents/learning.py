@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from feederflex.protocol.plain import record
-from feederflex.scenarios.arrays import Array, P
+from feederflex.scenarios.arrays import Array, P, Q
 from feederflex.scenarios.devices.limits import Device
 from feederflex.scenarios.problem import Bus
 
@@ -106,6 +106,7 @@ def _corrected(device: Device, errors: ForecastErrors, used: float) -> Device:
         return replace(device, lower=fallback, upper=fallback, fallback=fallback)
     if device.rating:
         lower, upper = np.clip([lower, upper], -device.rating, device.rating)
+        lower[Q], upper[Q] = device.lower[Q], device.upper[Q]  # an inverter's are no forecast
     lower = np.minimum(lower, upper)
     return replace(device, lower=lower, upper=upper, fallback=fallback.clip(lower, upper))
 

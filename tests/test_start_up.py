@@ -5,7 +5,7 @@ import sys
 
 from tests.support.small_feeders import TIMEOUT_S
 
-SLOW = "matplotlib", "cvxpy", "feederflex.scenarios.circuit"
+SLOW = "matplotlib", "cvxpy", "bs4", "feederflex.scenarios.circuit"
 
 
 def test_a_balanced_run_and_its_verify_import_no_chart_solver_or_circuit(tmp_path):

@@ -68,9 +68,9 @@ def proved_gap(result: Result, band: Band) -> float | None:
 def can_be_bounded(problem: Problem) -> bool:
     """Return whether the objective is the plain one that `bound_kw` knows: the mean width."""
     goal = problem.goal
-    is_plain = not goal.market and goal.baseline != "uncontrolled" and not problem.is_firm
-    is_plain = is_plain and not goal.recharge
-    return is_plain and problem.utility.maximises_geomean and bool(problem.weights.any())
+    if goal.market or goal.baseline == "uncontrolled" or goal.recharge or problem.is_firm:
+        return False
+    return problem.utility.maximises_geomean and bool(problem.weights.any())
 
 
 def bound_kw(

@@ -69,11 +69,14 @@ def decoded(path: Path, data: bytes) -> str:
         raise InputError(
             f"{path}: is an old .xls workbook, or one with a password; save it as .xlsx or CSV"
         )
-    from bs4 import UnicodeDammit  # slow to import, and a built-in scenario has no need of it
+    try:
+        text, is_garbled = data.decode("utf-8"), False
+    except UnicodeDecodeError:
+        from bs4 import UnicodeDammit  # slow to import, and UTF-8 has no need of it
 
-    reading = UnicodeDammit(data, user_encodings=["utf-8", "cp1252"])
-    text = reading.unicode_markup or ""
-    if text and (reading.contains_replacement_characters or _CONTROL_CHARACTER.search(text)):
+        reading = UnicodeDammit(data, user_encodings=["utf-8", "cp1252"])
+        text, is_garbled = reading.unicode_markup or "", reading.contains_replacement_characters
+    if text and (is_garbled or _CONTROL_CHARACTER.search(text)):
         raise InputError(f"{path}: is binary, or text in an unknown encoding; save it as UTF-8")
     return _with_plain_line_ends(text)
 

@@ -15,6 +15,7 @@ from tests.support.days import (
     check_day,
     for_slots,
     operated,
+    true_day,
 )
 from tests.support.runs import FORK, chance, crash, events, quick_then_slow, total
 from tests.support.small_feeders import COMMAND, TIMEOUT_S
@@ -126,6 +127,9 @@ def test_a_day_that_is_stopped_goes_on(tmp_path, runtime, stop, slot):
     slow = f'{{kind = "delay", ms = 5, at_slot = {slot}, slots = 3}}'
     (tmp_path / "plan.toml").write_text(f"faults = [{mark}, {slow}]")
     options = ["--runtime", runtime, "--algorithm", "admm", "--replan-every", "4", "--out", "day"]
+    # Where a plan may be under way, it also has errors to remember.
+    actual = true_day(HOMES, tmp_path, 1.05, "loads") if slot == 4 else None
+    options += ["--actual", str(actual)] if actual else []
     line = [*COMMAND, "operate", "scenario.toml", "--faults", "plan.toml", *options]
     log, until = tmp_path / "day/events.jsonl", time.monotonic() + TIMEOUT_S
     with subprocess.Popen(line, stdout=subprocess.DEVNULL) as process:
@@ -136,7 +140,7 @@ def test_a_day_that_is_stopped_goes_on(tmp_path, runtime, stop, slot):
         process.wait(TIMEOUT_S)
     assert feederflex.read_run("day").status in ("interrupted", "running")
     result = feederflex.resume("day")
-    calm = operated(HOMES, replan_every=4)
+    calm = operated(HOMES, replan_every=4, actual=actual)
     np.testing.assert_allclose(result.delivered["p_kw"], calm.delivered["p_kw"], atol=1e-6)
     assert_devices_kept_their_limits(result)
     assert feederflex.verify(result, central=False).passed
