@@ -33,7 +33,7 @@ from feederflex.scenarios.devices.store import Store, decayed
 # How far a point is moved along its prices, in sizes of the device. After the far step, its
 # projection earns the most to one part in a billion. After a store's, the search is still quick.
 _FAR_STEP = 1e9
-_STORE_STEP = 30.0
+STORE_STEP = 30.0
 
 # The proximal point method, for a store's best response.
 _MOST_PROXIMAL_STEPS = 12
@@ -114,25 +114,33 @@ class Projector:
             if step in _TEN_TIMES_LONGER_AT:
                 direction, warm_start = 10 * direction, 10 * warm_start
             previous = point
-            point = self.project(point + _STORE_STEP * direction, warm_start)
+            point = self.project(point + STORE_STEP * direction, warm_start)
             if np.abs(point - previous).max() <= _SETTLED * self.size:
                 break
         return point
 
     def best_earnings(
-        self, prices: Array, near: Array, warm_starts: Sequence[Array], rounds: Sequence[int]
+        self,
+        prices: Array,
+        near: Array,
+        warm_starts: Sequence[Array],
+        rounds: Sequence[int],
+        step: float = STORE_STEP,
     ) -> Array:
         """Return an upper bound on what any allowed set-points earn, at each of several prices.
 
         `prices`, `warm_starts` and `rounds` have a row for each. The bound is tight if the allowed
-        set-points `near` earn the most. If they do not, more `rounds` tighten that of a store.
+        set-points `near` earn the most. If they do not, more `rounds` or a longer `step`
+        tighten that of a store.
         """
         rows = len(prices)
         # The kernels would read past the end of smaller arrays.
         prices = np.ascontiguousarray(prices, float).reshape(rows, *self._shape)
         near = np.ascontiguousarray(near, float).reshape(self._shape)
         if self._has_level:
-            net_prices, earnings = self._price_stored_energy(prices, near, warm_starts, rounds)
+            net_prices, earnings = self._price_stored_energy(
+                prices, near, warm_starts, rounds, step
+            )
         else:
             net_prices, earnings = prices, np.zeros(rows)
         if self.device.recharges:
@@ -154,7 +162,12 @@ class Projector:
         return earnings
 
     def _price_stored_energy(
-        self, prices: Array, near: Array, warm_starts: Sequence[Array], rounds: Sequence[int]
+        self,
+        prices: Array,
+        near: Array,
+        warm_starts: Sequence[Array],
+        rounds: Sequence[int],
+        step: float,
     ) -> tuple[Array, Array]:
         """Return each row of `prices` less the cost of stored energy, and the supply's worth.
 
@@ -162,7 +175,7 @@ class Projector:
         true for any that fall over time, and for any price on the upper power between those of
         charge and discharge.
         """
-        inverse_steps = np.abs(prices).max(axis=(1, 2, 3)) / (_STORE_STEP * self.size)
+        inverse_steps = np.abs(prices).max(axis=(1, 2, 3)) / (step * self.size)
         moves = prices / np.where(inverse_steps, inverse_steps, 1.0)[:, None, None, None]
         energy_prices = np.zeros((len(prices), self.rows, self._slots))
         paid_by_upper = np.zeros((len(prices), self._slots))

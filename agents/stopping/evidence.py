@@ -13,6 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from feederflex.agents.projection.direct import STORE_STEP
 from feederflex.agents.site import Site
 from feederflex.agents.stopping import closure, notes, trimming
 from feederflex.agents.stopping.finding import Priced
@@ -46,6 +47,7 @@ class OperatingPoint:
     rating_weights: Array | float = 0.0  # the sizes of the rating's multipliers
     overload: Array | float = 0.0
     trim: Array | float = 0.0  # what the rating, and the voltage between the edges, ask for
+    store_step: float = STORE_STEP  # of `Projector.best_earnings`
     withheld: Array | float = 0.0  # by slot, any width that a firm band loses and `fixed` does not
 
 
@@ -125,7 +127,7 @@ def _best_earnings(
         if projector.device.recharges:
             own = np.concatenate([own, _band_prices(prices, probe, edge_prices)[:rows, None]], 1)
         near = setpoints[device, : projector.rows]
-        earnings += projector.best_earnings(own, near, starts, rounds)
+        earnings += projector.best_earnings(own, near, starts, rounds, point.store_step)
     return earnings
 
 

@@ -28,6 +28,8 @@ from feederflex.scenarios.arrays import LOW, SIDES, Array, P
 EDGE_PRICES = "check.edge_prices"  # pass 2: those of `Charges`
 _METER = "meter"  # kept at the substation, with its note of pass 1
 _LEAST_RADIUS = 0.01  # of a rating
+# Losses make a store's prices differ very slightly by slot, which only a long step tells apart.
+_STORE_STEP = 3000.0
 _Value = TypeVar("_Value")
 
 
@@ -126,6 +128,7 @@ class PhaseSweep(NetworkSweep):
             rating_weights=rating_weights,
             overload=overload,
             trim=self._trim(outcome),
+            store_step=_STORE_STEP,
         )
         self.voltage = outcome.voltages[:, :2]
         self.loading = loading[:, :2] * (1 - self._model.wiring.rating_margin)
