@@ -73,7 +73,7 @@ class Certificate(NamedTuple):
     def table(self) -> Table:
         parts = []
         for kind, array in zip(self._fields, self, strict=True):
-            place, slot = array.any(axis=1).nonzero()
+            place, slot = np.nonzero(array.any(axis=1))
             kinds = np.full(len(place), kind, object)
             parts.append((kinds, place, slot, array[place, UP, slot], array[place, LOW, slot]))
         columns = map(np.concatenate, zip(*parts, strict=True))
