@@ -71,8 +71,10 @@ def iterations() -> Iterator[Figure]:
 def days() -> Iterator[Figure]:
     with tempfile.TemporaryDirectory() as work:
 
+        out = Path(work, "run")
+
         def firm(scenario: object) -> feederflex.Result:
-            return feederflex.run(scenario, algorithm="admm", runtime="sim", out=work + "/run")
+            return feederflex.run(scenario, algorithm="admm", runtime="sim", out=out, force=True)
 
         each = [
             misses_in_pandapower(

@@ -8,6 +8,7 @@ import numpy as np
 
 from feederflex.agents.stopping.finding import RATING_ACCURACY, VOLTAGE_ACCURACY_PU
 from feederflex.coordinator.analysis.band import Band
+from feederflex.coordinator.optimum.firmness import firm_margins
 from feederflex.coordinator.optimum.limits import limits_pu, line_name, line_rows, voltage_excess_pu
 from feederflex.coordinator.optimum.wording import named_places, named_slots
 from feederflex.coordinator.results.tables import Table, by_slot
@@ -38,7 +39,9 @@ class AcCheck:
         slots = _by_side(
             p_kw=metered[P], q_kvar=metered[Q], loss_kw=losses, v_min_pu=lowest, v_max_pu=highest
         )
-        width_kw = metered[P, UP] - metered[P, LOW] - KW_PER_MW * problem.withheld.sum(axis=0)
+        margins = firm_margins(problem, band.setpoints)
+        withheld_kw = KW_PER_MW * margins.meter.sum(axis=0) if margins else 0.0
+        width_kw = metered[P, UP] - metered[P, LOW] - withheld_kw
         figures = {
             "geomean_width_kw": geomean(width_kw, problem.weights),
             "peak_loss_kw": losses.max(),
