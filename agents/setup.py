@@ -209,7 +209,7 @@ def build_site(
     objective = None
     if goal:
         objective = _objective(bus, goal, scales)
-        objective.stores_recharge = goal.recharge
+        objective.is_firm, objective.stores_recharge = bool(scales.firm), goal.recharge
         objective.orders_edges = goal.recharge and not scales.firm
     return Site(
         name=bus.name,

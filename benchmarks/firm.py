@@ -70,7 +70,6 @@ def iterations() -> Iterator[Figure]:
 
 def days() -> Iterator[Figure]:
     with tempfile.TemporaryDirectory() as work:
-
         out = Path(work, "run")
 
         def firm(scenario: object) -> feederflex.Result:

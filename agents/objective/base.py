@@ -48,6 +48,7 @@ class SubstationObjective(ABC):
     maximises_geomean: bool
     gap_share: float  # the share of the tolerance that is proved of the even width
     negligible = 0.0  # a gap in the even width that always passes
+    is_firm = False  # so that width is withheld, and a slot of zero weight may be left with less
     stores_recharge = False
     # Those stores could make the edges cross, so the steps prevent it. A firm band's may cross, in
     # the slots in which it promises nothing.

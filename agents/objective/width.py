@@ -129,6 +129,8 @@ class WidthObjective(SubstationObjective):
 
     def _best_width(self, target: Array, step: float | Array) -> Array:
         width = self._utility.best_width(target, step * self.weights)
+        if self.is_firm:
+            return np.where(self.counted, width, target)
         return np.maximum(width, self._least_width) if self.orders_edges else width
 
     def _nearest_containing(self, needed: Array, target: Array, steps: Array) -> Array:

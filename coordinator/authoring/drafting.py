@@ -20,7 +20,7 @@ from feederflex.scenarios.format.warnings import (
     warnings_about,
 )
 from feederflex.scenarios.format.writer import PROFILES_FILE, SCENARIO_FILE, write_scenario
-from feederflex.scenarios.inputs.mistakes import MistakeList, shown
+from feederflex.scenarios.inputs.mistakes import MistakeList, listed, shown
 from feederflex.scenarios.inputs.schema import as_path
 from feederflex.scenarios.model import KINDS, Scenario
 from feederflex.scenarios.staging import replacing_together, settle
@@ -201,6 +201,8 @@ def _rows(scenario: Scenario, figures: dict[str, Any]) -> Iterator[tuple[str, st
         yield "", f"unbalanced, with phases {figures['phases']} at the source{live}"
     span = " from {first_time} to {last_time}" if figures["first_time"] else ""
     yield "Slots", ("{slots:,} of {slot_minutes:g} minutes" + span).format(**figures)
+    if uncertain := scenario.forecast.ranges(scenario.profiles):
+        yield "Ranges", f"of {listed(list(uncertain), 4)}; all below is as forecast"
     for name, kind in KINDS.items():
         (label, details), own = kind.heading, figures[name]
         yield label, f"{own['count']:,}: {details.format(**own)}" if own["count"] else "none"

@@ -3,6 +3,7 @@
 import re
 import shutil
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -16,6 +17,7 @@ from feederflex.protocol import plain
 from feederflex.scenarios.problem import build_problem
 from tests.support import ROOT
 from tests.support.days import for_slots, operated
+from tests.support.deployment import COLLECTOR, Bench
 from tests.support.feeder_with_every_device import HAMLET, LOSE_THE_FARM, with_feeder
 from tests.support.firm_days import (
     days_within,
@@ -79,14 +81,22 @@ def test_a_voltage_keeps_the_margin_worked_by_hand(solve):
     assert result.p_up_kw[0] == pytest.approx(80, abs=0.5)
 
 
-@pytest.mark.parametrize("solve", [simulate, centrally])
+@pytest.mark.parametrize("solve", [simulate, partial(simulate, algorithm="admm"), centrally])
 def test_slots_with_no_width_are_named_and_weights_leave_them_out(solve):
     result = solve(one_line({"homes": 0.3}))
     assert result.status == "infeasible"
     assert re.match(r"no firm width in slot 1:.* weights of zero", result.reason)
     result = solve(one_line({"homes": 0.3}, **{"objective.weights": "first"}))
+    assert result.status == "converged", result.reason
     assert result.envelope["is_firm"].tolist() == [1, 0]
     assert result.width_kw == pytest.approx([175, 0], abs=0.2)
+
+
+@pytest.mark.parametrize("algorithm", ["pcpm", "admm"])
+def test_a_slot_of_zero_weight_takes_nothing_from_a_store(algorithm):
+    battery = {"id": "b", "bus": "b", "rating_kva": 100, "capacity_kwh": 40}
+    scenario = one_line({"homes": 0.3}, batteries=[battery], **{"objective.weights": "first"})
+    assert simulate(scenario, algorithm=algorithm).width_kw[0] == pytest.approx(215, abs=0.3)
 
 
 def test_verify_sees_a_band_that_is_not_firm(tmp_path):
@@ -218,6 +228,22 @@ def test_a_moved_run_verifies_reports_and_dispatches(tmp_path):
     dark.write_text("sun\n0\n0.5\n0.4\n0\n")
     with pytest.raises(InputError, match=r"'sun' is 0.5 in slot 1, outside its range of 0.6 to 1"):
         feederflex.dispatch(result, result.p_up_kw, actual=dark)
+
+
+@slow
+def test_deployed_agents_give_the_same_setpoints(tmp_path):
+    scenario = one_line({"homes": 0.1}, **{"feeder.power_flow": "ac"})
+    with Bench(tmp_path, scenario) as bench:
+        bench.start(COLLECTOR, "a", "b")
+        assert bench.exit_codes(COLLECTOR, "a", "b") == [0, 0, 0]
+        assert_same_answer(bench.result(), simulate(scenario))
+
+
+def test_a_run_that_ran_out_of_time_resumes(tmp_path):
+    plan = {"faults": [{"kind": "delay", "ms": 50}]}
+    cut = feederflex.run(AC, runtime="sim", faults=plan, time_limit=3, out=tmp_path)
+    assert cut.status == "not-converged"
+    assert_same_answer(feederflex.resume(tmp_path, time_limit=600), simulate(AC))
 
 
 def test_a_deployed_bus_keeps_its_ranges(tmp_path):
