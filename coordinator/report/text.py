@@ -13,11 +13,14 @@ from feederflex.coordinator.optimum.objective import objective_of
 from feederflex.coordinator.report.day import day_ending
 from feederflex.coordinator.report.firm_words import firm_in_words
 from feederflex.coordinator.report.market import market_in_words
+from feederflex.coordinator.report.recharge import recharge_lines
 from feederflex.coordinator.results.figures import percent_in_words
 from feederflex.coordinator.results.folder import REPORT, can_go_on
 from feederflex.coordinator.results.phase_rows import in_order
 from feederflex.coordinator.results.result import Result
 from feederflex.coordinator.results.summary import input_warnings
+from feederflex.coordinator.results.tables import setpoints_kw
+from feederflex.scenarios.arrays import KW_PER_MW
 from feederflex.scenarios.inputs.mistakes import listed
 from feederflex.scenarios.staging import ASIDE
 
@@ -156,6 +159,7 @@ def _figures(result: Result) -> Iterator[str]:
         yield f"Safe band  from iteration {result.summary['reported_iteration']:,}, with {proof}"
     yield from firm_in_words(result)
     yield from theory_lines(result.summary)
+    yield from recharge_lines(result, problem)
     yield from _voltages(result)
     if len(result.lines.get("slot", ())):
         yield from _lines(result)
@@ -170,6 +174,9 @@ def _voltages(result: Result) -> Iterator[str]:
     )
     if is_limited.any():
         voltages = np.stack([buses[f"v_{side}_pu"][is_limited] for side in ("up", "low")])
+        if result.problem.goal.recharge:  # a store may stand beyond either edge's set-point
+            setpoints = setpoints_kw(result.devices, result.problem) / KW_PER_MW
+            voltages = result.problem.flow(result.problem.extremes(setpoints)).voltage_pu[1:]
         limits = f"{feeder.v_min_pu:g} and {feeder.v_max_pu:g}"
         if feeder.buses:
             limits += f", but for those of {listed([bus.name for bus in feeder.buses])}"
