@@ -23,6 +23,7 @@ GROUPS = (
     "firm",
     "curves",
     "offers",
+    "recharge",
     "scale",
     "files",
     "checking",

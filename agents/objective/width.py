@@ -10,6 +10,8 @@ from feederflex.scenarios.utilities.log import LogUtility
 from feederflex.scenarios.utilities.utility import NARROWEST, Utility
 
 _NARROWEST_FOR_GRADIENT = _NO_WIDTH = 1e-3  # of a slot's reach
+# Of the scale. The losses move between checks, so a step aims this far beyond edges that meet.
+_ORDER_MARGIN = 5e-4
 
 
 class WidthObjective(SubstationObjective):
@@ -131,7 +133,10 @@ class WidthObjective(SubstationObjective):
         width = self._utility.best_width(target, step * self.weights)
         if self.is_firm:
             return np.where(self.counted, width, target)
-        return np.maximum(width, self._least_width) if self.orders_edges else width
+        if not self.orders_edges:
+            return width
+        least = self._least_width
+        return np.maximum(width, least + np.minimum(least, _ORDER_MARGIN * self.scale))
 
     def _nearest_containing(self, needed: Array, target: Array, steps: Array) -> Array:
         """Return (17) with each edge at or beyond what is `needed`.

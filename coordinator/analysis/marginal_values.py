@@ -25,7 +25,7 @@ from feederflex.coordinator.optimum.prices import whole_rating
 from feederflex.coordinator.optimum.sensitivity import TILT, Slopes
 from feederflex.coordinator.optimum.solver import meter_slopes, refined
 from feederflex.coordinator.results.tables import Table, rounded
-from feederflex.scenarios.arrays import KW_PER_MW, LOW, Array
+from feederflex.scenarios.arrays import KW_PER_MW, LOW, Array, P
 from feederflex.scenarios.devices.battery import Battery
 from feederflex.scenarios.devices.kind import DeviceKind
 from feederflex.scenarios.devices.limits import Device
@@ -324,8 +324,11 @@ def _bus_keys(scenario: Scenario, problem: Problem, connections: Connections) ->
 
 def _device_worth(device: Device, connection: int, problem: Problem, slopes: Slopes) -> float:
     """Return what a device earns, and adds through the baseline and the objective's own scales."""
+    prices = slopes.injected[connection]
+    if problem.goal.recharge and (device := device.recharging()).recharges:
+        prices = np.concatenate([prices, slopes.injected[0, P, None]])  # KEPT has the substation's
     return (
-        earning(device, slopes.injected[connection], problem.substation.ordering == "all")
+        earning(device, prices, problem.substation.ordering == "all")
         + float(np.sum(slopes.fallback[connection] * device.fallback))
         + slopes.power_scale * device.size / SIZES_PER_SCALE
         + slopes.largest_width * float(device.power_range.max())

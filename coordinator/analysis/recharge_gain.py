@@ -1,7 +1,7 @@
 """How much wider a band would at least be if its stores could recharge.
 
 This builds such a band from the run's own, and checks it against every limit. So the gain is true,
-but the optimum's is larger: only the largest stores move, only in active power, and only briefly.
+but the optimum's is larger: only the largest stores move, and only by a few steps.
 """
 
 from dataclasses import replace
@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from feederflex.agents.projection.direct import Projector
+from feederflex.agents.stopping.trimming import trimmed
 from feederflex.coordinator.optimum import limits
 from feederflex.scenarios.arrays import KEPT, LOW, SIDES, UP, Array, P, Q
 from feederflex.scenarios.devices.limits import Device
@@ -16,6 +17,10 @@ from feederflex.scenarios.problem import Problem
 
 _MOST_STORES, _SWEEPS = 40, 3
 _UNEVEN = 1.2  # only a slot whose width is worth so much less than another's can spare any
+# Where the limits bind, the other devices must make room. They try giving up these shares of their
+# width on each edge, in the slots in which it is worth least.
+_TRIMS = (0.0, 0.08)
+_VAR_SHIFTS = np.array([0.0, -0.1, 0.1])  # and then the stores try these, as shares of their rating
 _SHARE_OF_ROOM = 0.9  # to each of the feeder's limits, since losses bend the way there
 
 
@@ -27,11 +32,29 @@ def gain_from_recharge(problem: Problem, setpoints: Array) -> float:
     prices = problem.weights * problem.utility.marginal(widths.clip(1e-9))
     if not (rows and width_kw and prices.max() > _UNEVEN * prices.min()):
         return 0.0
-    wider = _climbed(problem, setpoints, rows)
     recharging = replace(problem, devices=tuple(d.recharging() for d in problem.devices))
-    if limits.network_breach(recharging, wider) > 1:
-        return 0.0
-    return max(limits.width_kw(problem, wider) / width_kw - 1, 0.0)
+    others = [row for row, device in enumerate(problem.devices) if not device.store]
+    best_kw = width_kw
+    for trim in _TRIMS:
+        start = setpoints.copy()
+        start[others] = trimmed(setpoints[others], trim * (prices < prices.max() / 2))
+        wider = _climbed(problem, _with_vars(problem, start, rows) if trim else start, rows)
+        if limits.network_breach(recharging, wider) <= 1:
+            best_kw = max(best_kw, limits.width_kw(problem, wider))
+    return best_kw / width_kw - 1
+
+
+def _with_vars(problem: Problem, setpoints: Array, rows: list[int]) -> Array:
+    """Shift the stores' reactive power, in each slot as leaves the most room to the limits."""
+    shifted = np.array([setpoints] * len(_VAR_SHIFTS))
+    for row in rows:
+        device, own = problem.devices[row], setpoints[row]
+        spare = np.sqrt((device.rating**2 - (own[P] ** 2).max(axis=0)).clip(0))
+        most = np.minimum(spare, device.upper[Q])
+        shifted[:, row, Q] = (own[Q] + device.rating * _VAR_SHIFTS[:, None, None]).clip(-most, most)
+    rooms = [_rooms(problem, own, setpoints).min(axis=(0, 1), initial=1.0) for own in shifted]
+    best = np.nan_to_num(rooms, nan=-1.0).argmax(axis=0)
+    return np.take_along_axis(shifted, best.reshape(1, 1, 1, 1, -1), axis=0)[0]
 
 
 def _climbed(problem: Problem, setpoints: Array, rows: list[int]) -> Array:

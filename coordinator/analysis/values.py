@@ -41,6 +41,8 @@ def ordering_hint(
     """Give advice if inverters would earn much more at these prices with vars in any order."""
     if problem.substation.ordering != "all" or not np.abs(prices.limits[:, :2]).any():
         return None
+    if problem.goal.recharge:  # which needs that order
+        return None
     gain = 0.0
     for device in (device for device in problem.devices if device.size > 0):
         own = prices.injected[prices.connections.of_device[device.id]]

@@ -31,7 +31,7 @@ from feederflex.coordinator.optimum.lines import Lines, needs_rounds
 from feederflex.coordinator.optimum.objective import objective_of
 from feederflex.coordinator.optimum.phase_lines import PhaseLines
 from feederflex.coordinator.optimum.prices import Nudges
-from feederflex.scenarios.arrays import KW_PER_MW, Array
+from feederflex.scenarios.arrays import KW_PER_MW, Array, P
 from feederflex.scenarios.problem import Problem, negligible_width
 
 # "doubtful" is infeasible, but proved so only to reduced accuracy.
@@ -165,7 +165,8 @@ def solve_around(
     if tilt is not None:
         rewards = tilt[Connections(problem).of_devices]
         for power, side in fleet.position:
-            value += cp.sum(cp.multiply(rewards[:, power, side], fleet.offset(power, side)))
+            moved = fleet.offered(side) if power == P else fleet.offset(power, side)
+            value += cp.sum(cp.multiply(rewards[:, power, side], moved))
     return _solve(cp.Maximize(value), fleet, lines, constraints)
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from feederflex.coordinator.analysis.values import Prices, ordering_hint, price_columns
+from feederflex.coordinator.results.offers import has_schedule
 from feederflex.coordinator.results.summary import Summary, merit_of
 from feederflex.coordinator.results.tables import Table
 from feederflex.coordinator.runtimes.supervisor import Supervisor
@@ -47,6 +48,12 @@ def add_values(
         return
     if problem.is_firm:
         summary["values_note"] = "there are none for a firm band; run it without [forecast]"
+        return
+    if problem.goal.recharge and problem.network_model.has_losses and has_schedule(problem):
+        summary["values_note"] = (
+            "there are none, since under AC flow the prices of reserve or of a baseline leave out "
+            "the losses that stores move by recharging"
+        )
         return
     from feederflex.coordinator.analysis.marginal_values import value_table
 

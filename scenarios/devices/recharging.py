@@ -9,7 +9,7 @@ with *planned* set-points, which are ordered and enclose those. They have a thir
 Q: the width k that the store keeps back, as (-k, +k). It injects nothing. Added to P, it gives the
 trajectories that are *offered*, which are all that a result holds.
 
-docs/explanation/recharge.md has the mathematics.
+docs/guides/recharge.md has the mathematics.
 """
 
 from dataclasses import dataclass
