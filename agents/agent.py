@@ -51,8 +51,9 @@ from feederflex.scenarios.problem import Bus, Goal
 
 for _stored in (Branch, Bus, Device, Goal, Market, Store, Attachment, Feed, Leg, Regulator, Wiring):
     plain.register(_stored)
-for _stored in (Deviation, Ranges, RechargingStore):
-    plain.register(_stored)
+plain.register(Deviation)
+plain.register(Ranges)
+plain.register(RechargingStore)
 
 BETWEEN_ITERATIONS = "between iterations"  # the reason for that pause
 ITERATE_NAMES = "setpoints", "multipliers", "prices"  # as `--record` knows them

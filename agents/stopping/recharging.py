@@ -19,7 +19,7 @@ from feederflex.scenarios.devices.recharging import MOST_RATING_MARGIN
 from feederflex.scenarios.networks import ac
 from feederflex.scenarios.networks.network import Branch
 
-_TRIMS = 0.5 ** np.arange(1, 16)  # that a store with losses tries
+_TRIMS: Array = np.exp2(-np.arange(1.0, 16.0))  # that a store with losses tries
 _ROUNDING = 1e-8  # of a level, in sizes of the store
 
 

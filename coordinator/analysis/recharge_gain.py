@@ -54,7 +54,8 @@ def _with_vars(problem: Problem, setpoints: Array, rows: list[int]) -> Array:
         shifted[:, row, Q] = (own[Q] + device.rating * _VAR_SHIFTS[:, None, None]).clip(-most, most)
     rooms = [_rooms(problem, own, setpoints).min(axis=(0, 1), initial=1.0) for own in shifted]
     best = np.nan_to_num(rooms, nan=-1.0).argmax(axis=0)
-    return np.take_along_axis(shifted, best.reshape(1, 1, 1, 1, -1), axis=0)[0]
+    chosen: Array = np.take_along_axis(shifted, best.reshape(1, 1, 1, 1, -1), axis=0)[0]
+    return chosen
 
 
 def _climbed(problem: Problem, setpoints: Array, rows: list[int]) -> Array:
