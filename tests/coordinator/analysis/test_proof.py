@@ -92,6 +92,7 @@ def test_a_row_that_does_not_fit_proves_nothing(run, column, value):
 
 
 @pytest.mark.parametrize("run", ["linear"], indirect=True)
+@pytest.mark.slow
 def test_what_the_certificate_leaves_in_doubt_is_solved_centrally(run, tmp_path):
     folder = shutil.copytree(run.folder, tmp_path / "run")
     assert "certificate proves" in command("verify", folder).stdout
