@@ -222,7 +222,7 @@ class Problem:
     def cases(self, setpoints: Array) -> Array:
         """Return the trajectories on which a band must keep the feeder's limits."""
         extremes = self.extremes(setpoints)
-        cases = self.network_model.cases(extremes)
+        cases = self.network().requests_to_check(extremes)
         if extremes is setpoints:
             return cases
         # A line may carry most when a store's level holds it back from the other devices' edge.

@@ -19,7 +19,7 @@ from feederflex.protocol.messages import Fields, Shapes
 from feederflex.protocol.plain import register
 from feederflex.scenarios.arrays import UP, Array, P
 from feederflex.scenarios.networks import ac
-from feederflex.scenarios.networks.phases import linearised
+from feederflex.scenarios.networks.phases import kinks, linearised
 from feederflex.scenarios.networks.phases.linearised import BusFlow, LinearisedBus, times
 from feederflex.scenarios.problem import Bus
 
@@ -28,14 +28,18 @@ register(BusFlow)
 # Up.
 EQUIVALENT, FLOW = "phases.equivalent", "phases.flow"
 PRESSURE, LOSS_PRESSURE = "phases.pressure", "phases.loss_pressure"
+CROSSED_FLOW = "phases.crossed_flow"  # in each edge's model, at the other edge's set-points
 # Down.
 PHASORS, VOLTAGE = "phases.phasors", "phases.voltage"
 PRICES, LOSS_PRICES = "phases.prices", "phases.loss_prices"
+CROSSED_VOLTAGE = "phases.crossed_voltage"
 _EDGES = slice(2)  # without the middle trajectory
+_NO_CURRENT = 1e-9  # of a rating
 
 
 def shapes(slots: int) -> Shapes:
-    vectors = FLOW, PRESSURE, LOSS_PRESSURE, VOLTAGE, PRICES, LOSS_PRICES
+    vectors = [FLOW, CROSSED_FLOW, PRESSURE, LOSS_PRESSURE]
+    vectors += [VOLTAGE, CROSSED_VOLTAGE, PRICES, LOSS_PRICES]
     return {EQUIVALENT: (-1,), PHASORS: (-1,)} | dict.fromkeys(vectors, (-1, 2, slots))
 
 
@@ -111,6 +115,9 @@ class NewtonStep:
 
         self.model = model = PhaseModel(bus, self._matrices())
         self._flow, arriving = model.add_flows(setpoints, [note[FLOW] for note in children])
+        self._crossed_flow, crossed = model.add_flows(
+            setpoints[:, :, ::-1], [note[CROSSED_FLOW] for note in children]
+        )
         if multipliers is None:
             multipliers = np.zeros_like(model.terms.offset)
         self._limit_slope, pressure = model.with_pressures(
@@ -126,6 +133,7 @@ class NewtonStep:
         self.note = {
             EQUIVALENT: self.linear.equivalent.ravel(),
             FLOW: arriving,
+            CROSSED_FLOW: crossed,
             PRESSURE: pressure,
             LOSS_PRESSURE: loss_pressure,
         }
@@ -145,6 +153,8 @@ class NewtonStep:
             model.terms = replace(self._matrices(), carry=model.terms.carry)
         state = model.state(self._flow, parent[VOLTAGE] if parent else None)
         note[VOLTAGE] = product(model.terms.voltage, state)
+        crossed = model.state(self._crossed_flow, parent[CROSSED_VOLTAGE] if parent else None)
+        note[CROSSED_VOLTAGE] = product(model.terms.voltage, crossed)
 
         upper_price = np.zeros_like(charges.edge_prices)
         upper_price[UP] = charges.edge_prices[UP].clip(0)
@@ -162,6 +172,8 @@ class NewtonStep:
         limited = np.concatenate([voltages[self._limited_legs], currents])[:, _EDGES]
         currents = currents.reshape(-1, 2, *bus.cases)
 
+        across_band = product(model.terms.limited, crossed - state)
+
         weights = charges.loss_weight + upper_price
         curvature = weights[..., None, None] * model.terms.curvature
         slope = charges.loss_weight * self._own_loss_slope + of_meter
@@ -174,7 +186,7 @@ class NewtonStep:
             curvature=curvature,
             slope=slope,
             loss_weights=weights,
-            **self._narrowed_limits(voltages[self._limited_legs], currents),
+            **self._narrowed_limits(voltages[self._limited_legs], currents, across_band),
         )
         return Outcome(terms, note, voltages, currents, limited, limit_costs, loss_costs, error)
 
@@ -221,14 +233,25 @@ class NewtonStep:
         rated = np.isfinite(ratings)
         return self.linear.terminal_currents()[..., rated, :] / ratings[rated, None]
 
-    def _narrowed_limits(self, voltages: Array, currents: Array) -> Fields:
-        """Return the limits for the edges, less the deadbands and any swing between the edges."""
+    def _narrowed_limits(self, voltages: Array, currents: Array, across_band: Array) -> Fields:
+        """Return the limits for the edges, less the deadbands and any swing between the edges.
+
+        `across_band` is how the limited values change, by each edge's model, up to the other edge.
+        """
         margin = self._wiring.voltage_margin
         v_min = (self._bus.v_min**0.5 + margin) ** 2
         v_max = (self._bus.v_max**0.5 - margin) ** 2
         room = max(v_max - v_min, 0.0) / 2
-        dip, peak = (np.minimum(ac.peak_above_edges(side * voltages), room) for side in (-1, 1))
-        rise = ac.peak_above_edges(np.hypot(currents[:, 0], currents[:, 1]))
+        of_voltages, of_currents = np.split(across_band, [len(voltages)])
+        tangents = voltages[:, _EDGES] + of_voltages
+        dip, peak = (
+            np.minimum(kinks.peak_above_edges(side * voltages, side * tangents), room)
+            for side in (-1, 1)
+        )
+        sizes, on_edges = np.hypot(currents[:, 0], currents[:, 1]), currents[:, :, _EDGES]
+        along = (on_edges * of_currents.reshape(on_edges.shape)).sum(axis=1)
+        tangents = sizes[:, _EDGES] + along / sizes[:, _EDGES].clip(_NO_CURRENT)
+        rise = kinks.peak_above_edges(sizes, tangents)
         return {
             "v_min": v_min + dip[:, None],
             "v_max": v_max - peak[:, None],

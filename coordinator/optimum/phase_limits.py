@@ -24,6 +24,7 @@ from feederflex.scenarios.problem import Problem
 _VOLTAGE_UNIT_PU, _RATING_UNIT = 0.01, 0.1
 _NEARLY_BINDING, _PASSED = 0.2, 1e-5  # in those units
 _ADDED_AT_ONCE = 6  # of one group's limits, in each case
+_MIDDLE = 1  # among the requests between the edges
 _LOWER, _UPPER, _RATING = range(3)  # kinds of limit, as `Nudges` orders them
 
 
@@ -156,7 +157,7 @@ def _peaks(values: Array) -> Array:
     A parabola finds a smooth peak. The cases themselves find one where a tap reaches its last step.
     """
     edges, between = values[..., :2, :], values[..., 2:, :]
-    middle = between[..., [between.shape[-2] // 2], :]
+    middle = between[..., [_MIDDLE], :]
     smooth = peak_above_edges(np.concatenate([edges, middle], axis=-2))
     peaks: Array = np.maximum(smooth, between.max(axis=-2) - edges.max(axis=-2))
     return np.nan_to_num(peaks)

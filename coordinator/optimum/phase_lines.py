@@ -59,7 +59,7 @@ class PhaseLines(Lines):
 
         used = [connections.listed[number] for number in self._used]
         self._feeder = LinearisedFeeder(problem, by_case(self._point), used, flow)
-        between = problem.phase_network.flow(problem.network_model.cases(self._point))
+        between = problem.phase_network.flow(problem.network().requests_to_check(self._point))
         sizes = gauge_sizes(problem, between)
         self._limits = PhaseLimits(problem, self._feeder, sizes, self._point)
         self.breach_shape = self._limits.groups, self._slots

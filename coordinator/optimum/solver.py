@@ -230,6 +230,8 @@ def _in_rounds(
     With `may_keep_breach`, an answer that breaches a limit has settled once that breach is steady.
     """
     around, iterations = start, 0
+    is_sound = start is not None and measure(start).breach <= _SETTLED_BREACH
+    sound = start if is_sound else None  # the last set-points that kept every limit
     before, last_rise = _RoundFigures(np.inf, np.inf), 0.0
     for number in range(_MOST_ROUNDS):
         damping = 0.0
@@ -237,10 +239,16 @@ def _in_rounds(
             damping = _FIRST_DAMPING * 3 ** (number - _UNDAMPED_ROUNDS)
         found = solve(around, damping)
         iterations += found.iterations
+        if found.status == "infeasible" and sound is not None and around is not sound:
+            # This round's model was made too far outside the limits to be believed.
+            around, found = sound, replace(found, setpoints=sound)
+            continue
         if found.setpoints is None or not needs_rounds(problem):
             return replace(found, iterations=iterations)
 
         now = measure(found.setpoints)
+        if now.breach <= _SETTLED_BREACH:
+            sound = found.setpoints
         is_breach_settled = now.breach <= _SETTLED_BREACH or (
             may_keep_breach and np.isclose(now.breach, before.breach, 1e-3, _SETTLED_BREACH)
         )

@@ -33,6 +33,10 @@ from feederflex.scenarios.problem import Problem
 
 _ROUNDING_KW = 1e-6
 _BAND_KEYS = "geomean_width_kw", "device_width_kw", "mean_loss_kw", "bound_kw"
+_MISLED_BY_A_TAP = (
+    "a regulator's tap runs out between the edges, which kept the agents from finding a band; "
+    "there is one, so try `central`"
+)
 _FAILED_ITS_CHECK = "the agents stopped, but their result failed its check"
 
 
@@ -122,6 +126,9 @@ def _follow_verdict(
 ) -> None:
     """Take the agents' verdict as the status, unless it is `converged` and the band belies it."""
     summary["status"] = last.verdict
+    if last.verdict == "infeasible" and _was_misled_by_a_tap(band):
+        summary |= {"status": "not-converged", "reason": _MISLED_BY_A_TAP}
+        return
     if last.verdict == "infeasible":
         summary["reason"] = _why_infeasible(band, reports, has_lost_buses=bool(summary["lost"]))
         return
@@ -163,6 +170,18 @@ def _compare_with_bound(
         words = f"the width is above its bound of {bound_kw:,.6g} kW"
         return gap, f"{words}, by more than a permitted breach buys", True
     return gap, f"the {objective.noun} is {100 * gap:.3g}% below its bound", False
+
+
+def _was_misled_by_a_tap(band: Assessment) -> bool:
+    """Whether a band exists after all. A slope can change its sign where a tap runs out."""
+    problem, edges = band.problem, band.setpoints
+    network = problem.network()
+    if network.requests_to_check(edges).shape == network.cases(edges).shape:
+        return False
+    from feederflex.coordinator.optimum.solver import solve_centrally
+
+    found = solve_centrally(problem).setpoints
+    return found is not None and limits.network_breach(problem, found) <= 1
 
 
 def _why_infeasible(band: Assessment, reports: dict[str, Report], has_lost_buses: bool) -> str:

@@ -312,6 +312,10 @@ class Network(ABC):
     def _bus_limits_pu(self) -> Array:
         return np.sqrt([(bus.v_min, bus.v_max) for bus in self.buses]).T
 
+    def requests_to_check(self, setpoints: Array) -> Array:
+        """Return the `cases`, and any more that this very feeder needs."""
+        return self.cases(setpoints)
+
     def injections(self, setpoints: Array) -> Array:
         """Return what `flow` takes, from [device, P or Q, ...]: here, each bus's total."""
         injected = np.zeros((len(self.buses), *setpoints.shape[1:]))

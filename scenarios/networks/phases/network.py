@@ -11,6 +11,7 @@ import numpy as np
 from feederflex.scenarios.arrays import KW_PER_MW, Array, P, Phasors
 from feederflex.scenarios.networks.ac import AcNetwork, peak_above_edges
 from feederflex.scenarios.networks.network import BusData, DeviceData, Flow, Network
+from feederflex.scenarios.networks.phases import kinks
 from feederflex.scenarios.networks.phases.wiring import Regulator, Wiring
 from feederflex.scenarios.networks.places import RatedPlaces, VoltagePlaces
 
@@ -206,6 +207,17 @@ class PhaseNetwork(Network):
             terminal_currents=by_case(currents),
             regulator_taps=by_case(solution.taps),
         )
+
+    def requests_to_check(self, setpoints: Array) -> Array:
+        """Add to the `cases` each request at which a tap reaches the end of its range."""
+        cases = self.cases(setpoints)
+        if not self.regulators:
+            return cases
+        ranges = np.array([(one.lowest, one.highest) for one in self.regulators])
+        at_ends = kinks.requests_at_ends(
+            setpoints[:, :, :2], ranges, lambda tried: self.flow(tried).regulator_taps
+        )
+        return np.concatenate([cases, at_ends], axis=2)
 
     def deadband_kw(self, setpoints: Array) -> float | None:
         """Compare flows with every relay at one end of its deadband, and at the other.
