@@ -33,6 +33,9 @@ CROSSED_FLOW = "phases.crossed_flow"  # in each edge's model, at the other edge'
 PHASORS, VOLTAGE = "phases.phasors", "phases.voltage"
 PRICES, LOSS_PRICES = "phases.prices", "phases.loss_prices"
 CROSSED_VOLTAGE = "phases.crossed_voltage"
+# An optimum often lies where a tap just reaches the end of its range. Neither side's slopes could
+# prove it, and the iterates would swing between the two. This is about a deadband.
+_TAP_ROUNDING = 0.01
 _EDGES = slice(2)  # without the middle trajectory
 _NO_CURRENT = 1e-9  # of a rating
 
@@ -72,7 +75,9 @@ def linearise(
     cases = setpoints.shape[2:]
     powers = {device.id: device.fallback[:, None] for device in bus.devices}
     powers |= zip((d.id for d in bus.devices if d.size > 0), setpoints, strict=True)
-    return LinearisedBus(bus.wiring, powers, around, equivalents(bus, children, cases), cases)
+    return LinearisedBus(
+        bus.wiring, powers, around, equivalents(bus, children, cases), cases, _TAP_ROUNDING
+    )
 
 
 def equivalents(bus: Bus, children: Sequence[Fields], cases: tuple[int, ...]) -> Fields:

@@ -12,6 +12,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, cast
 
+from feederflex.agents.algorithms.registry import with_phases
 from feederflex.coordinator.analysis.ac_check import AcCheck
 from feederflex.coordinator.analysis.band import Band
 from feederflex.coordinator.analysis.day import FILES as DAY_FILES
@@ -77,6 +78,8 @@ class RunInputs:
             taken = {declared.name: options[declared.name] for declared in options_of("central")}
             return {"algorithm": "central", "runtime": self.runtime} | taken
         method = self.settings.code.method
+        if self.scenario.feeder.is_unbalanced:
+            method = with_phases(method)
         defaults = {key: v for key, v in method.defaults.items() if key in method.parameters}
         return options | {
             "runtime": self.runtime,

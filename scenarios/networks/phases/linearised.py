@@ -55,11 +55,15 @@ class LinearisedBus:
         around: BusFlow | None,
         children: Mapping[str, Array],
         cases: tuple[int, ...],
+        rounding: float = 0.0,
     ) -> None:
         """`setpoints` has every device's [P or Q, ...], and `children` each one's `equivalent`.
 
         With no flow to work `around`, the legs are left open and the taps stay where they start.
+        Within `rounding` of the end of its range, a tap's slopes in `maps` pass smoothly from those
+        of a free tap to those of a held one. The flow itself keeps the kink.
         """
+        self._rounding = rounding
         self.wiring, self._around, self.cases = wiring, around, cases
         feed, size = wiring.feed, 2 * len(wiring.conductors)
         self.size, self.near_size = size, 2 * len(feed.near)
@@ -75,12 +79,14 @@ class LinearisedBus:
         starts = np.broadcast_to([r.tap for r in feed.regulators], (*cases, len(feed.regulators)))
         self._taps = around.taps if around else starts
         self._is_held = around.is_held if around else np.ones(starts.shape, bool)
-        self.maps = self._solve(self._is_held, np.zeros_like(self._taps))
+        self.maps = self._exact = self._solve(self._is_held, np.zeros_like(self._taps))
+        if around:
+            self._round_kinks(self.state(around.near), self._is_held)
 
     @property
     def equivalent(self) -> Array:
         """The subtree as its parent sees it: N, with J as one more column."""
-        arriving = self.maps.arriving
+        arriving = self._exact.arriving
         free = times(arriving[..., : self.size], self._norton[..., -1]) + arriving[..., -1]
         return np.concatenate([arriving[..., self.size : -1], free[..., None]], axis=-1)
 
@@ -118,11 +124,12 @@ class LinearisedBus:
         if self.wiring.feed.regulators and self._around:
             taps, is_held, missed = self._within_ranges(state)
             if missed.any():
-                self.maps = self._solve(is_held, taps - self._taps)
-                taps = np.clip(self._taps + times(self.maps.tap_change, state), *self._tap_ranges)
+                self.maps = self._exact = self._solve(is_held, taps - self._taps)
+                taps = np.clip(self._taps + times(self._exact.tap_change, state), *self._tap_ranges)
+            self._round_kinks(state, is_held)
         elif self.wiring.feed.regulators:
             is_held = np.zeros_like(is_held)
-        voltage, current = (phasors(times(m, state)) for m in self.maps[:2])
+        voltage, current = (phasors(times(m, state)) for m in self._exact[:2])
         found = BusFlow(phasors(state[..., self.size : -1]), voltage, current, taps, is_held)
         return found, missed + self._distance(found) ** 2
 
@@ -188,8 +195,11 @@ class LinearisedBus:
                 slopes[..., index] = times(change, inputs) / (2 * _TAP_STEP)
         return slopes
 
-    def _solve(self, is_held: Mask, tap_change: Array) -> Maps:
-        """Solve for the voltages and the taps, when the held ones change by so much."""
+    def _solve(self, is_held: Mask | Array, tap_change: Array) -> Maps:
+        """Solve for the voltages and the taps, when those that are held change by so much.
+
+        A tap may be held by a share between 0 and 1, and then follows its relay by the rest.
+        """
         size, hybrid, norton = self.size, self._hybrid, self._norton[..., :-1]
         states, taps = size + self.near_size + 1, is_held.shape[-1]
         earthing = _earthing(self.wiring.feed) * np.eye(size)
@@ -198,12 +208,12 @@ class LinearisedBus:
         left[..., :size, :size] = np.eye(size) - hybrid[..., :size, :size] @ norton
         right[..., :size, :-1] = hybrid[..., :size, :]
         if taps:
-            by_voltage, by_current = self._relay_rows() * ~is_held[..., None]
+            by_voltage, by_current = self._relay_rows() * (1.0 - is_held[..., None])
             left[..., :size, size:] = -self._per_tap[..., :size, :]
             left[..., size:, :size] = by_voltage + by_current @ (norton - earthing)
             left[..., size:, size:] = is_held[..., None] * np.eye(taps)
             right[..., size:, :size] = -by_current
-            right[..., size:, -1] = np.where(is_held, tap_change, 1.0)
+            right[..., size:, -1] = is_held * tap_change + (1.0 - is_held)
         voltage, changes = np.split(np.linalg.solve(left, right), [size], axis=-2)
 
         entering = norton @ voltage + np.eye(size, states)
@@ -226,17 +236,31 @@ class LinearisedBus:
     def _tap_ranges(self) -> Array:
         return np.transpose([(r.lowest, r.highest) for r in self.wiring.feed.regulators])
 
+    def _wanted_taps(self, state: Array, is_held: Mask) -> Array:
+        """Return about where the relays would put the taps, if their ranges had no end."""
+        exact, (by_voltage, by_current) = self._exact, self._relay_rows()
+        reading = times(by_voltage @ exact.voltage + by_current @ exact.current, state)
+        raises = np.sign((by_voltage * transposed(self._per_tap[..., : self.size, :])).sum(axis=-1))
+        return self._taps + times(exact.tap_change, state) + is_held * raises * (1 - reading)
+
+    def _round_kinks(self, state: Array, is_held: Mask) -> None:
+        """Give `maps` the rounded slopes, and the exact values at this state."""
+        if not (self._rounding and self.wiring.feed.regulators):
+            return
+        wanted, (lowest, highest) = self._wanted_taps(state, is_held), self._tap_ranges
+        beyond = np.maximum(wanted - highest, lowest - wanted)
+        held = np.where(lowest < highest, np.clip((1 + beyond / self._rounding) / 2, 0, 1), 1.0)
+        if (held != is_held).any():
+            self.maps = self._solve(held, np.zeros_like(held))
+            for rounded, exact in zip(self.maps, self._exact, strict=True):
+                rounded[..., -1] += times(exact - rounded, state)
+
     def _within_ranges(self, state: Array) -> tuple[Array, Mask, Array]:
         """Hold the taps that leave their ranges, and free those whose relays call them back.
 
         Return the taps, which of them are held, and by case how far the maps were from that.
         """
-        by_voltage, by_current = self._relay_rows()
-        reading = times(by_voltage @ self.maps.voltage + by_current @ self.maps.current, state)
-        raises = np.sign((by_voltage * transposed(self._per_tap[..., : self.size, :])).sum(axis=-1))
-        wanted = self._taps + np.where(
-            self._is_held, raises * (1 - reading), times(self.maps.tap_change, state)
-        )
+        wanted = self._wanted_taps(state, self._is_held)
         taps = np.clip(wanted, *self._tap_ranges)
         is_held = taps != wanted
         missed = np.abs(np.where(self._is_held, taps - self._taps, taps - wanted))
