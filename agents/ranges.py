@@ -26,7 +26,7 @@ def shapes(slots: int) -> Shapes:
 
 @record(frozen=True, eq=False)
 class FirmStart:
-    profiles: Array  # the numbers of those that move anything
+    profiles: list[int]  # the numbers of those that move anything
     withheld: Array  # [UP or LOW, slot]: how far the subtree's injection can fall, and rise
     voltage: Array  # [RISE or FALL, slot]: the margins under linear flow, and otherwise zero
 
@@ -63,7 +63,7 @@ async def find_start(bus: Bus, tree: Tree) -> FirmStart | None:
         return None
     effects = told.get(EFFECT, np.zeros((1, 2, bus.slots)))
     return FirmStart(
-        profiles=np.flatnonzero(told[MOVES]),
+        profiles=np.flatnonzero(told[MOVES]).tolist(),
         withheld=days.rise_and_fall(days.on_trial_days(subtree[:, :, P]))[::-1].copy(),
         voltage=days.rise_and_fall(days.on_trial_days(effects)),
     )

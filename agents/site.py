@@ -21,7 +21,7 @@ class TrialDays(NamedTuple):
 
     bus: Bus
     deviations: dict[str, Array]  # by device: [profile, end, P or Q, slot]
-    count: int  # of the days
+    total: int  # how many days there are
 
 
 @dataclass(frozen=True, eq=False)

@@ -29,6 +29,7 @@ REFERENCES = {
     "ieee37-tight": (618.44, 531.89, 452.37),
 }
 DAYS, FEEDERS = 200, 8
+LONG_DAYS = 6  # of 72 slots and 37 buses, which take pandapower seconds each
 AC = {"feeder.power_flow": "ac"}
 
 
@@ -84,8 +85,8 @@ def days() -> Iterator[Figure]:
         worst = Misses(*np.max([list(vars(one).values()) for one in each], axis=0))
         yield from _judged(f"{DAYS} days on 4 tight feeders, pandapower", worst)
         tight = firm(with_spread("ieee37-tight", 0.3, 0.05, **AC))
-        name = f"{DAYS // 10} days on ieee37-tight, pandapower"
-        yield from _judged(name, misses_in_pandapower(tight, DAYS // 10))
+        name = f"{LONG_DAYS} days on ieee37-tight, pandapower"
+        yield from _judged(name, misses_in_pandapower(tight, LONG_DAYS))
         valley = with_spread(imported_valley(Path(work)).scenario)
         name = f"{DAYS} days on the valley, OpenDSS"
         yield from _judged(name, misses_in_opendss(firm(valley), MASTER, DAYS))

@@ -34,7 +34,7 @@ class DaySweep(ABC):
     def __init__(self, site: Site) -> None:
         assert site.days
         self._site, self._days = site, site.days
-        self._cases = site.days.count, 2, site.slots
+        self._cases = site.days.total, 2, site.slots
 
     def report_up(self, state: CheckState, children: list[Fields]) -> Fields:
         """Return its fields for pass 1. At the substation, enter the meter's margins instead."""
@@ -69,7 +69,7 @@ class DaySweep(ABC):
         planned |= zip(
             (d.id for d in devices if d.size > 0), state.iterate[0][:, :KEPT], strict=True
         )
-        powers = {name: own[:, None].repeat(self._days.count, 1) for name, own in planned.items()}
+        powers = {name: own[:, None].repeat(self._days.total, 1) for name, own in planned.items()}
         for name, deviations in self._days.deviations.items():
             powers[name] += days.on_trial_days(deviations).swapaxes(0, 1)[:, :, None]
         return powers
@@ -148,7 +148,7 @@ class PhaseDaySweep(DaySweep):
         if around is None:
             usual = (state.phase_terms or model.terms).found
             edges = {spec.name: getattr(usual, spec.name)[None, :2] for spec in fields(BusFlow)}
-            around = BusFlow(**{k: own.repeat(self._days.count, 0) for k, own in edges.items()})
+            around = BusFlow(**{k: own.repeat(self._days.total, 0) for k, own in edges.items()})
         below = [{newton.EQUIVALENT: child} for child in state.days_below]
         equivalents = newton.equivalents(bus, below, self._cases)
         return LinearisedBus(bus.wiring, self._powers(state), around, equivalents, self._cases)

@@ -51,7 +51,7 @@ def _margins(problem: Problem, data: bytes, shape: tuple[int, ...]) -> FirmMargi
     by_line = np.zeros((len(problem.buses), *by_place.shape[1:]))
     np.fmax.at(by_line, problem.network().rated_places.rows, by_place)
     meter = days.meter_margins(np.array(meters))
-    collapses = np.isnan(meter).any(axis=-2)
+    collapses = np.asarray(np.isnan(meter).any(axis=-2))
     return FirmMargins(
         voltage=np.nan_to_num(days.voltage_margins(np.array(voltages))),
         rating=by_line,

@@ -155,7 +155,8 @@ def firm_limits_pu(problem: Problem, setpoints: Array) -> Array:
     if not margins:
         return usual
     inwards = np.array([margins.voltage[FALL], -margins.voltage[RISE]])[..., None, :]
-    return np.sqrt(np.maximum(usual**2 + inwards, 0.0))
+    narrowed: Array = np.sqrt(np.maximum(usual**2 + inwards, 0.0))
+    return narrowed
 
 
 def usable_ratings(problem: Problem, setpoints: Array) -> Array:

@@ -295,7 +295,7 @@ def _slots_without_firm_width(problem: Problem) -> list[int]:
         around = _solve(opening, fleet, model_lines(problem, fleet, around)).setpoints
         if around is None:
             return []
-    is_open = limits.firm_widths(problem, around) > negligible_width(problem.reach)
+        is_open = limits.firm_widths(problem, around) > negligible_width(problem.reach)
     return [int(slot) for slot in slots[~is_open[slots]]]
 
 

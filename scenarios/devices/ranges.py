@@ -38,7 +38,8 @@ class Ranges:
 
     def of(self, devices: Sequence[Device]) -> dict[str, Array]:
         """Return [profile, end, P or Q, slot] for each device that deviates, in its last slots."""
-        by_id, found = {device.id: device for device in devices}, {}
+        by_id = {device.id: device for device in devices}
+        found: dict[str, Array] = {}
         for one in self.deviations:
             device = by_id[one.device]
             own = one.controlled if device.size > 0 else one.uncontrolled

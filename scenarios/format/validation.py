@@ -52,7 +52,7 @@ def validated(draft: Draft, mistakes: Mistakes) -> Scenario | None:
     without_lines = replace(draft.feeder, values={**draft.feeder.values, "lines": ()})
     feeder = None if "feeder" in draft.broken else FEEDER.build(without_lines, mistakes)
     objective = OBJECTIVE.build(draft.objective, mistakes)
-    items: dict[str, tuple[Any, ...]] = {
+    items: dict[str, Any] = {
         kind: tuple(schema.build(table, mistakes) for table in draft.lists[kind])
         for kind, schema in ITEMS.items()
     }
