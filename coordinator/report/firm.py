@@ -20,7 +20,7 @@ def firm_view(result: Result, band: Band, axis: Axis) -> dict[str, Any]:
     if outer is None:
         label, outer = "these set-points on the forecast day", limits.metered_kw(problem, band.kw)
     bands = [
-        Series(label, "ink hollow", outer[UP], outer[LOW]),
+        Series(label, "ink edged hollow", outer[UP], outer[LOW]),
         Series("firm", "band", edges[UP], edges[LOW]),
         *sides(edges),
     ]
