@@ -28,7 +28,7 @@ register(BusFlow)
 # Up.
 EQUIVALENT, FLOW = "phases.equivalent", "phases.flow"
 PRESSURE, LOSS_PRESSURE = "phases.pressure", "phases.loss_pressure"
-CROSSED_FLOW = "phases.crossed_flow"  # in each edge's model, at the other edge's set-points
+CROSSED_FLOW = "phases.crossed_flow"  # its change up to the other edge, by each edge's model
 # Down.
 PHASORS, VOLTAGE = "phases.phasors", "phases.voltage"
 PRICES, LOSS_PRICES = "phases.prices", "phases.loss_prices"
@@ -118,10 +118,10 @@ class NewtonStep:
         self._limited_legs = [index for index, leg in enumerate(wiring.legs) if leg.is_limited]
         self._nominal = np.array([leg.nominal for leg in wiring.legs])
 
-        self.model = model = PhaseModel(bus, self._matrices())
+        self.model = model = PhaseModel(bus, self._matrices(self.linear))
         self._flow, arriving = model.add_flows(setpoints, [note[FLOW] for note in children])
         self._crossed_flow, crossed = model.add_flows(
-            setpoints[:, :, ::-1], [note[CROSSED_FLOW] for note in children]
+            setpoints[:, :, ::-1] - setpoints, [note[CROSSED_FLOW] for note in children]
         )
         if multipliers is None:
             multipliers = np.zeros_like(model.terms.offset)
@@ -155,11 +155,14 @@ class NewtonStep:
         assumed = bus.maps
         found, error, note = find_flow(bus, parent)
         if bus.maps is not assumed:  # the parent has counted on the old `carry`
-            model.terms = replace(self._matrices(), carry=model.terms.carry)
+            model.terms = replace(self._matrices(self.linear), carry=model.terms.carry)
         state = model.state(self._flow, parent[VOLTAGE] if parent else None)
         note[VOLTAGE] = product(model.terms.voltage, state)
         crossed = model.state(self._crossed_flow, parent[CROSSED_VOLTAGE] if parent else None)
-        note[CROSSED_VOLTAGE] = product(model.terms.voltage, crossed)
+        # A corner between the edges is found from their true tangents.
+        unrounded = bus.unrounded()
+        tangent = model.terms if unrounded is bus else self._matrices(unrounded)
+        note[CROSSED_VOLTAGE] = product(tangent.voltage, crossed)
 
         upper_price = np.zeros_like(charges.edge_prices)
         upper_price[UP] = charges.edge_prices[UP].clip(0)
@@ -173,11 +176,11 @@ class NewtonStep:
 
         across = found.voltage @ self._wiring.incidence.T / self._nominal
         voltages = np.moveaxis(np.abs(across) ** 2, -1, 0)
-        currents = np.moveaxis(times(self._rated_currents(), bus.state(found.near)), -1, 0)
+        currents = np.moveaxis(times(self._rated_currents(bus), bus.state(found.near)), -1, 0)
         limited = np.concatenate([voltages[self._limited_legs], currents])[:, _EDGES]
         currents = currents.reshape(-1, 2, *bus.cases)
 
-        across_band = product(model.terms.limited, crossed - state)
+        across_band = product(tangent.limited, crossed)
 
         weights = charges.loss_weight + upper_price
         curvature = weights[..., None, None] * model.terms.curvature
@@ -195,9 +198,9 @@ class NewtonStep:
         )
         return Outcome(terms, note, voltages, currents, limited, limit_costs, loss_costs, error)
 
-    def _matrices(self) -> PhaseTerms:
+    def _matrices(self, bus: LinearisedBus) -> PhaseTerms:
         """Return the terms that the way up can know, with the curvature for a unit of weight."""
-        bus, slots = self.linear, self._bus.slots
+        slots = self._bus.slots
         controlled = [device.id for device in self._bus.devices if device.size > 0]
         per_power = np.zeros((2, slots, 1 + bus.size, 2 * len(controlled)))
         per_power[..., 0, P::2] = 1
@@ -206,7 +209,7 @@ class NewtonStep:
         carry = _with_first_row(_on_state(bus.maps.arriving)[..., : 1 + bus.size])
         carry[..., 0, 0] = 1
 
-        limited = [self._rated_currents()]
+        limited = [self._rated_currents(bus)]
         if legs := self._limited_legs:  # |W|² has the slope 2·W in the parts of W
             per_conductor = bus.leg_voltages[..., legs, None] * self._wiring.incidence[legs]
             slopes = linearised.real_vector(2 * per_conductor / self._nominal[legs, None] ** 2)
@@ -232,11 +235,11 @@ class NewtonStep:
             loss_weights=none,
         )
 
-    def _rated_currents(self) -> Array:
+    def _rated_currents(self, bus: LinearisedBus) -> Array:
         """Return the map to the currents that have a rating, as shares of it."""
         ratings = (self._wiring.feed.ratings * (1 - self._wiring.rating_margin)).repeat(2)
         rated = np.isfinite(ratings)
-        return self.linear.terminal_currents()[..., rated, :] / ratings[rated, None]
+        return bus.terminal_currents()[..., rated, :] / ratings[rated, None]
 
     def _narrowed_limits(self, voltages: Array, currents: Array, across_band: Array) -> Fields:
         """Return the limits for the edges, less the deadbands and any swing between the edges.

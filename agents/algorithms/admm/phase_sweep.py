@@ -65,7 +65,7 @@ class Response:
         k[..., flows:, :flows] = terms.voltage[..., :flows]
         k[..., :flows, flows:] = transposed(terms.voltage[..., :flows])
 
-        self._g: Array = np.linalg.inv(np.eye(size) - k @ h)
+        self._g: Array = np.asarray(np.linalg.inv(np.eye(size) - k @ h), float)
         self._y_per_above = self._g @ t
         answer_per_above = h @ self._y_per_above
         self._flow_per_above = answer_per_above[..., :flows, :].copy()
@@ -103,7 +103,7 @@ class Response:
             block = both[..., rows, rows]
             ridge = least + _RIDGE * np.trace(block, axis1=-2, axis2=-1)[..., None, None]
             block += block + np.where(ridge, ridge, _NO_ANSWER) * np.eye(block.shape[-1])
-        return np.linalg.inv(both)
+        return np.asarray(np.linalg.inv(both), float)
 
 
 def packed(h: Array, columns: Mask) -> Array:

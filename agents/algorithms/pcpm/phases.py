@@ -103,7 +103,7 @@ class PhasePcpm(Halpern):
         device_costs, prices = model.find_prices(slope, above["prices"])
         neighbours.send_down([{"prices": prices}] * len(below))
 
-        new = self._stepped(setpoints, device_costs, binding.reshape(2, -1).any(axis=0))
+        new = self._stepped(setpoints, device_costs, binding.reshape(2, -1).sum(axis=0) > 0)
         self._move_towards([new, corrected, new_costs])
         was_binding = self.is_binding & (self.restarted_at < self.count)
         self.is_binding = was_binding | (model.sizes(excess) > 0)

@@ -10,6 +10,7 @@ here are real, and a phasor takes two rows. Arrays begin with any axes of cases,
 and slot. A bus's *maps* act on its *state*: J, then the voltages at the feed's near end, then 1.
 """
 
+import copy
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -98,6 +99,14 @@ class LinearisedBus:
         nominal = np.array([leg.nominal for leg in self.wiring.legs])
         allowed = np.clip(np.abs(across), _LOWEST_PU * nominal, _HIGHEST_PU * nominal)
         return np.asarray(allowed * np.exp(1j * np.angle(across)))
+
+    def unrounded(self) -> "LinearisedBus":
+        """Return the same bus, whose `maps` keep the kink at the end of a tap's range."""
+        if self.maps is self._exact:
+            return self
+        same = copy.copy(self)
+        same.maps = self._exact
+        return same
 
     def state(self, near: Phasors) -> Array:
         """Return the bus's state when these voltages stand at its feed's near end."""
@@ -241,7 +250,8 @@ class LinearisedBus:
         exact, (by_voltage, by_current) = self._exact, self._relay_rows()
         reading = times(by_voltage @ exact.voltage + by_current @ exact.current, state)
         raises = np.sign((by_voltage * transposed(self._per_tap[..., : self.size, :])).sum(axis=-1))
-        return self._taps + times(exact.tap_change, state) + is_held * raises * (1 - reading)
+        further: Array = is_held * raises * (1 - reading)
+        return self._taps + times(exact.tap_change, state) + further
 
     def _round_kinks(self, state: Array, is_held: Mask) -> None:
         """Give `maps` the rounded slopes, and the exact values at this state."""
