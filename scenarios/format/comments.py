@@ -19,7 +19,9 @@ file whose columns are its keys, as in loads = "loads.csv". Keys in (brackets) a
     "slot_minutes": "The length of a slot. A time column in the profiles must step by it.",
     "profiles": "One row for each slot and one column for each profile, beside this file.",
     "loads": "Each device has an id of its own and a bus. Keep the lists above [objective].",
-    "objective": 'To value some slots above others, add weights = "the name of a profile".',
+    "objective": """\
+To value some slots above others, add weights = "the name of a profile".
+For a wider band, in which stores return to a known charge during the day, add recharge = true.""",
     "utility": 'How a slot\'s width is valued: "log" or "quadratic"; or "reserve" for products.',
     "products": """\
 What utility = "reserve" sells. Capacities are measured from the uncontrolled power.
