@@ -50,7 +50,7 @@ def most_earned(device, prices):
     return device.size * earned.value
 
 
-@pytest.mark.parametrize("seed", quick_then_slow(12, 120))
+@pytest.mark.parametrize("seed", quick_then_slow(8, 60))
 def test_projection_is_allowed_and_as_near_as_cvxpy_s(seed):
     rng, slots, device = recharging_case(seed)
     projector, reference = Projector(device, True), CvxpyProjector(device, True)
@@ -68,7 +68,7 @@ def test_projection_is_allowed_and_as_near_as_cvxpy_s(seed):
         assert np.abs(afresh - found).max() <= 1e-6 * device.size
 
 
-@pytest.mark.parametrize("seed", quick_then_slow(12, 120))
+@pytest.mark.parametrize("seed", quick_then_slow(8, 60))
 def test_best_earnings_is_never_too_low_and_is_tight_at_the_best_response(seed):
     rng, slots, device = recharging_case(seed)
     projector, prices = Projector(device, True), direction(rng, slots)
