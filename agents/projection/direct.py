@@ -209,7 +209,10 @@ class Projector:
         for stage in range(stages, -1, -1):
             point[...] = np.multiply(target, 0.1**stage)
             warm_start *= 10
-            self._search(point, warm_start, step_scale, _MOST_STEPS_IN_A_STAGE)
+            is_settled = self._search(point, warm_start, step_scale, _MOST_STEPS_IN_A_STAGE)
+        if not is_settled and self.device.recharges:
+            # Clipping alone cannot always keep all three limits. But the point is now near them.
+            self._search(point, self.new_warm_start(), self._unit_scale, _MOST_STEPS_IN_A_STAGE)
 
     def _search(self, point: Array, warm_start: Array, step_scale: Array, most_steps: int) -> bool:
         """Project a point in place onto a store's limits. Return whether the prices settled."""

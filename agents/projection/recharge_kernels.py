@@ -11,6 +11,7 @@ and each is found by Newton's method within a bracket:
 - with losses, the upper trajectory may be held at zero, between the prices of charge and discharge.
 """
 
+from math import inf
 from typing import NamedTuple
 
 from feederflex.agents.projection.kernels import SlotLimits, clip, compiled, project_slot
@@ -18,7 +19,8 @@ from feederflex.agents.projection.search import Projection, Trial, stiffnesses
 from feederflex.scenarios.arrays import Array
 
 _KEPT_STIFFNESS = 2.0  # k is in two rows, so its distance counts twice
-_MOST_ROOT_STEPS = 60
+_LEAST_DAMPING = 1e-13  # as a share of the curvature
+_MOST_ROOT_STEPS = 100
 _ROOT_ERROR = 1e-15  # as a share of the numbers that a power is worked out from
 
 
@@ -87,6 +89,7 @@ def _respond(
 ) -> tuple[Point, float, float]:
     """Return a slot's set-points and k at these prices, and what the upper pays at the margin."""
     too_little, too_much, paid = floor, problem.loss * floor, floor
+    move = inf
     for count in range(_MOST_ROOT_STEPS):
         slot = _shifted(problem, t, paid, ceiling, order)
         point, kept = _project_with_kept(slot)
@@ -100,8 +103,9 @@ def _respond(
         if count == 0:  # it discharges, so try the price of that
             paid = too_much
         else:
-            newton = paid + up / _offered_compliance(slot, point, kept)[0]
-            paid = _within_bracket(newton, too_little, too_much)
+            newton = up / _offered_compliance(slot, point, kept)[0]
+            move = _safe_move(paid, newton, move, too_little, too_much)
+            paid += move
     return point, kept, paid
 
 
@@ -109,6 +113,7 @@ def _respond(
 def _project_with_kept(slot: _Slot) -> tuple[Point, float]:
     """Project a slot's set-points and k."""
     push = too_little = too_much = 0.0
+    move = inf
     for count in range(_MOST_ROOT_STEPS):
         point = project_slot(
             slot.p_up + push, slot.p_low - push, slot.q_up, slot.q_low, slot.limits, slot.order_q
@@ -126,17 +131,20 @@ def _project_with_kept(slot: _Slot) -> tuple[Point, float]:
         else:
             too_much = push
         upper, both, lower = _compliance(slot, point)
-        newton = push + lacking / (upper - 2 * both + lower + 1 / _KEPT_STIFFNESS)
+        newton = lacking / (upper - 2 * both + lower + 1 / _KEPT_STIFFNESS)
         if count == 0 or (count == 1 and lacking > 0):  # the bracket's end may be the answer
-            push = min(newton, too_much)
+            push = min(push + newton, too_much)
         else:
-            push = _within_bracket(newton, too_little, too_much)
+            move = _safe_move(push, newton, move, too_little, too_much)
+            push += move
     return point, width
 
 
 @compiled
-def _within_bracket(guess: float, least: float, most: float) -> float:
-    return guess if least < guess < most else (least + most) / 2
+def _safe_move(at: float, newton: float, last: float, least: float, most: float) -> float:
+    """Return Newton's move if it stays in the bracket and is half the last, and else bisect."""
+    is_useful = least < at + newton < most and abs(newton) <= abs(last) / 2
+    return newton if is_useful else (least + most) / 2 - at
 
 
 @compiled
@@ -185,7 +193,8 @@ def find_curvature(
         coupling[2, t] = scale * (both - lower)
         # Three limits rest on two powers, so the damping alone keeps them from being singular.
         distance = max(abs(slot.p_up - point[0]), abs(slot.p_low - point[1]), abs(slot.kept - kept))
-        damped = damping / (problem.size + distance) + problem.softness + 1e-13 * (upper + lower)
+        damped = damping / (problem.size + distance) + problem.softness
+        damped += _LEAST_DAMPING * (upper + lower)
         curvature[0, t] = scale * (rate * rate * upper + damped)
         curvature[1, t] = scale * (lower + damped)
         curvature[2, t] = scale * (max(upper - 2 * both + lower, 0.0) + damped)

@@ -367,10 +367,12 @@ def request_shares(count: int, slots: int, seed: int, with_runs: bool) -> Array:
 def _dispatch_faults(band: Band, count: int, at_once: int, seed: int) -> Iterator[str]:
     up, low = band.edges_kw
     shares = request_shares(count, len(up), seed, with_runs=bool(band.crossing_kw.any()))
+    # Where a firm band promises nothing, stores may recharge whatever is requested.
+    must_be_met = limits.is_promised(band.problem, band.kw) | (band.crossing_kw == 0)
     for start in range(0, count, at_once):
         requests = low + shares[start : start + at_once] * (up - low)
         kw = band.follow(requests, slice(None))
-        missed = np.abs(limits.metered_kw(band.problem, kw) - requests).max()
+        missed = (np.abs(limits.metered_kw(band.problem, kw) - requests) * must_be_met).max()
         if missed > limits.DEVICE_ACCURACY:
             yield f"a request is missed by {missed:.3g} kW"
         # The order is checked between the first two trajectories, so the edges go there.
