@@ -203,9 +203,9 @@ class Problem:
     def must_order_edges(self) -> bool:
         """Whether stores that recharge could make the band's edges cross, where they may not.
 
-        A firm band's may, in the slots in which it promises nothing.
+        Those of a band that withholds anything may, in the slots in which it promises nothing.
         """
-        return self.goal.recharge and not self.is_firm
+        return self.goal.recharge and not self.deviations
 
     def extremes(self, setpoints: Array) -> Array:
         """Return the highest and the lowest set-points that delivering a band can lead to.

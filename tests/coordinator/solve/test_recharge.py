@@ -141,6 +141,17 @@ def test_a_firm_band_recharges_from_the_least_sun(tmp_path):
     assert feederflex.verify(result, central=False).faults == []
 
 
+def test_a_firm_band_may_recharge_in_a_slot_in_which_it_promises_nothing(tmp_path):
+    profiles = Profiles(3, {"sun": np.array([0.0, 0.04, 0.0]), "night": np.array([1.0, 0.0, 1.0])})
+    firm = replace(ORDERED, profiles=profiles, forecast=Forecast(spread={"sun": 0.2}))
+    assert centrally(recharging(firm, weights="night")).width_kw.min() >= -0.01  # it withholds none
+    firm = replace(firm, pv=(replace(firm.pv[0], min_fraction=0.2),))
+    result = run(recharging(firm, weights="night"), tmp_path)
+    assert result.width_kw == pytest.approx([100, 0, 100], abs=0.3)
+    assert result.envelope["is_firm"].tolist() == [1, 0, 1]
+    assert feederflex.verify(result, central=False).faults == []
+
+
 def test_an_early_band_is_safe_and_its_gap_is_true(tmp_path):
     scenario = recharging(made_linear(real_feeder(3, 6, 12, ordering="all", tight=True)))
     result = run(scenario, tmp_path, anytime=True, max_iterations=20)
