@@ -80,6 +80,8 @@ class _ModelSweep:
     """Mobility is a variance: that of a limited value, if devices moved at random by their sizes.
 
     The *spread* of a flow goes up. Down come that of a voltage, and its *response* to the flow.
+    Those have two cases for each slot, with taps as they are and held, and the larger counts.
+    A tap may reach the end of its range later, and a step must be stable then too.
     """
 
     def __init__(self, bus: Bus, setpoints: Array, around: BusFlow, power_scale: float) -> None:
@@ -107,11 +109,13 @@ class _ModelSweep:
         self._marginal_losses, prices = model.find_prices(slope, above)
 
         response, spread = self._of_state(model, parent)
-        variances = _through(terms.limited[UP], spread).diagonal(axis1=1, axis2=2).max(axis=0)
+        held = step.with_taps_held()
+        limited = np.concatenate([terms.limited[UP], held.limited[UP]])
+        variances = _through(limited, spread).diagonal(axis1=1, axis2=2).max(axis=0)
         legs = model.legs
         both_parts = variances[legs:].reshape(-1, 2).mean(axis=1)
         self._mobility = np.append(variances[:legs], both_parts.repeat(2))
-        voltage = terms.voltage[UP]
+        voltage = np.concatenate([terms.voltage[UP], held.voltage[UP]])
         onward = np.concatenate([voltage @ response, _through(voltage, spread)], axis=-1)
         return outcome.note | {METER_PRICES: prices, RESPONSE: onward.ravel()}
 
@@ -124,16 +128,17 @@ class _ModelSweep:
         return PhaseStart(self._terms, mobility, self._marginal_losses[:, :, UP], at_meter)
 
     def _of_state(self, model: PhaseModel, parent: Fields | None) -> tuple[Array, Array]:
-        """Return by slot the response of this bus's state to its flow, and the state's spread."""
-        slots, flows, near = self._bus.slots, model.flow_rows, model.near_voltage
-        response = np.zeros((slots, flows + len(near), flows))
+        """Return by case the response of this bus's state to its flow, and the state's spread."""
+        cases, flows, near = 2 * self._bus.slots, model.flow_rows, model.near_voltage
+        own, carry = (np.tile(m, (2, 1, 1)) for m in (self._spread, model.terms.carry[UP]))
+        response = np.zeros((cases, flows + len(near), flows))
         response[:, :flows] = np.eye(flows)
         if not parent:
-            return response, _through(response, self._spread)
+            return response, _through(response, own)
         rows = len(parent[newton.VOLTAGE])
-        above = parent[RESPONSE].reshape(slots, rows, -1)[:, near]
-        response[:, flows:] = above[..., model.near_flow] @ model.terms.carry[UP]
-        spread = _through(response, self._spread)
+        above = parent[RESPONSE].reshape(cases, rows, -1)[:, near]
+        response[:, flows:] = above[..., model.near_flow] @ carry
+        spread = _through(response, own)
         spread[:, flows:, flows:] = above[..., 1 + rows + near]  # which all devices cause
         return response, spread
 

@@ -143,6 +143,11 @@ class NewtonStep:
             LOSS_PRESSURE: loss_pressure,
         }
 
+    def with_taps_held(self) -> PhaseTerms:
+        """Return the model's matrices, as if this bus's taps could not move."""
+        held = self.linear.with_taps_held()
+        return self.model.terms if held is self.linear else self._matrices(held)
+
     def meter(self) -> tuple[Array, Array]:
         """At the substation, return its reading, and the slope of the set-points' sum less that."""
         power, slope = self.linear.export(self._state)

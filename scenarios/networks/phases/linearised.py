@@ -102,10 +102,17 @@ class LinearisedBus:
 
     def unrounded(self) -> "LinearisedBus":
         """Return the same bus, whose `maps` keep the kink at the end of a tap's range."""
-        if self.maps is self._exact:
+        return self if self.maps is self._exact else self._with_maps(self._exact)
+
+    def with_taps_held(self) -> "LinearisedBus":
+        """Return the same bus, whose `maps` are as if no tap could move."""
+        if not self.wiring.feed.regulators:
             return self
+        return self._with_maps(self._solve(np.ones_like(self._taps), np.zeros_like(self._taps)))
+
+    def _with_maps(self, maps: Maps) -> "LinearisedBus":
         same = copy.copy(self)
-        same.maps = self._exact
+        same.maps = maps
         return same
 
     def state(self, near: Phasors) -> Array:

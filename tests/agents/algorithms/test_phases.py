@@ -68,6 +68,10 @@ def test_a_balanced_feeder_is_the_case_of_one_conductor():
     assert ours.geomean_width_kw == pytest.approx(theirs.geomean_width_kw, rel=2e-3)
 
 
+def test_legs_that_only_a_regulator_moves_do_not_hold_the_devices_still():
+    assert_optimal(unbalanced_feeder(7), "admm", max_iterations=60)
+
+
 def test_limits_that_cannot_be_met_are_named_by_bus_and_phase():
     scenario = feederflex.load(wye_with_laterals(), {"feeder.v_min_pu": 1.045})
     result = feederflex.run(scenario, runtime="sim")
